@@ -1,0 +1,108 @@
+"""Small dense and banded linear algebra.
+
+These stand in for BLAS and LAPACK on the hot path. At our sizes a threaded BLAS spends longer
+waking its threads than multiplying, and two processes that both do so slow each other. Plain
+loops also round the same way whatever the thread settings are, which replay relies on.
+"""
+
+import numpy as np
+
+from streamdpc._compile import Array, kernel
+
+
+@kernel
+def cross(a: Array, b: Array) -> Array:
+    """Return ``a @ b.T``, four rows by two at a time so that the sums stay in registers."""
+    p, q = a.shape[0], b.shape[0]
+    out = np.empty((p, q))
+    for i in range(0, p, 4):
+        i1, i2, i3 = min(i + 1, p - 1), min(i + 2, p - 1), min(i + 3, p - 1)
+        for j in range(0, q, 2):
+            j1 = min(j + 1, q - 1)
+            s0 = s1 = s2 = s3 = u0 = u1 = u2 = u3 = 0.0
+            for t in range(a.shape[1]):
+                x, y = b[j, t], b[j1, t]
+                s0 += a[i, t] * x
+                s1 += a[i1, t] * x
+                s2 += a[i2, t] * x
+                s3 += a[i3, t] * x
+                u0 += a[i, t] * y
+                u1 += a[i1, t] * y
+                u2 += a[i2, t] * y
+                u3 += a[i3, t] * y
+            out[i, j], out[i1, j], out[i2, j], out[i3, j] = s0, s1, s2, s3
+            out[i, j1], out[i1, j1], out[i2, j1], out[i3, j1] = u0, u1, u2, u3
+    return out
+
+
+@kernel
+def add_rows(out: Array, coefficients: Array, rows: Array) -> None:
+    """Add ``coefficients @ rows`` to the vector ``out``, four rows at a time."""
+    n, length = rows.shape[0], min(rows.shape[1], out.shape[0])
+    for i in range(0, n, 4):
+        i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+        c0 = coefficients[i]
+        c1 = coefficients[i1] if i + 1 < n else 0.0
+        c2 = coefficients[i2] if i + 2 < n else 0.0
+        c3 = coefficients[i3] if i + 3 < n else 0.0
+        for t in range(length):
+            out[t] += c0 * rows[i, t] + c1 * rows[i1, t] + c2 * rows[i2, t] + c3 * rows[i3, t]
+
+
+@kernel
+def cholesky(a: Array) -> None:
+    """Overwrite the lower triangle of a symmetric matrix with its Cholesky factor.
+
+    A direction that the matrix does not determine gets an infinite pivot, so that
+    `solve_cholesky` gives it a zero.
+    """
+    for i in range(a.shape[0]):
+        for j in range(i + 1):
+            total = a[i, j]
+            for h in range(j):
+                total -= a[i, h] * a[j, h]
+            if j < i:
+                a[i, j] = total / a[j, j]
+            else:
+                a[i, i] = np.inf if total <= 1e-13 * a[i, i] else np.sqrt(total)
+
+
+@kernel
+def solve_cholesky(lower: Array, x: Array) -> None:
+    """Overwrite ``x`` with the solution of ``lower @ lower.T @ solution = x``."""
+    n = lower.shape[0]
+    for i in range(n):
+        total = x[i]
+        for h in range(i):
+            total -= lower[i, h] * x[h]
+        x[i] = total / lower[i, i]
+    for i in range(n - 1, -1, -1):
+        value = x[i] = x[i] / lower[i, i]
+        for h in range(i):
+            x[h] -= lower[i, h] * value
+
+
+@kernel
+def solve_banded(band: Array, x: Array) -> None:
+    """Solve a positive definite system in place, where ``band[d, t]`` is entry (t + d, t).
+
+    Both arrays run on for one bandwidth of zeros past the system, so no loop needs an edge case.
+    """
+    k = band.shape[0] - 1
+    n = x.shape[0] - k
+    one = np.uint64(1)  # unsigned indices spare numba its test for negative ones
+    width = np.uint64(k + 1)
+    for t in range(np.uint64(n)):
+        inverse = 1.0 / band[0, t]
+        for d in range(one, width):
+            ratio = band[d, t] * inverse
+            for e in range(d, width):
+                band[e - d, t + d] -= ratio * band[e, t]
+            x[t + d] -= ratio * x[t]
+        band[0, t] = inverse
+    for back in range(n - 1, -1, -1):
+        t = np.uint64(back)
+        total = x[t]
+        for d in range(one, width):
+            total -= band[d, t] * x[t + d]
+        x[t] = total * band[0, t]

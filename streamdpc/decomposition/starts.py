@@ -1,0 +1,74 @@
+"""Where the solver starts."""
+
+import numpy as np
+
+from streamdpc._compile import Array, kernel
+from streamdpc.decomposition.linalg import cross
+
+# A cell this many deviations from its running median is a spike. A start must be clean more than
+# it must be faithful, so the bar is low.
+_SPIKE = 4.0
+
+
+def centred(z: Array, seen: Array) -> Array:
+    """Return the panel less its channel means, with zeros in missing cells."""
+    if not seen.size:
+        return z - z.mean(axis=1, keepdims=True)
+    count = np.maximum(seen.sum(axis=1, keepdims=True), 1.0)
+    return (z - (z * seen).sum(axis=1, keepdims=True) / count) * seen
+
+
+def first_principal_component(z: Array, seen: Array) -> Array:
+    """Return the ordinary first component's scores, signed so that its loadings sum above 0."""
+    z = centred(z, seen)
+    m, n = z.shape
+    across = np.ascontiguousarray(z.T)
+    if m <= n:
+        scores = cross(np.linalg.eigh(cross(z, z))[1][:, -1:].T.copy(), across)[0]
+    else:
+        scores = np.linalg.eigh(cross(across, across))[1][:, -1].copy()
+    return scores if (z * scores).sum() >= 0 else -scores
+
+
+def padded_starts(z: Array, seen: Array, n_lags: int) -> list[Array]:
+    """Return the first ordinary component with its k zeros at the end, around it, and in front.
+
+    The paper pads at the end only, which often stops far above the optimum. No one position is
+    always best.
+    """
+    scores = first_principal_component(z, seen)
+    return [np.pad(scores, (front, n_lags - front)) for front in sorted({0, n_lags // 2, n_lags})]
+
+
+@kernel
+def _running_median(z: Array) -> Array:
+    """Return the median of the five nearest cells."""
+    m, n = z.shape
+    out = np.empty((m, n))
+    for j in range(m):
+        for t in range(n):
+            s = min(max(t - 2, 0), n - 5)
+            a, b, c, d, e = z[j, s], z[j, s + 1], z[j, s + 2], z[j, s + 3], z[j, s + 4]
+            low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
+            out[j, t] = max(min(low, high), min(max(low, high), e))
+    return out
+
+
+def despiked(z: Array, seen: Array) -> Array:
+    """Return the panel with each spike replaced by the running median."""
+    if z.shape[1] < 5:
+        return z
+    if seen.size:
+        z = np.array([_bridged(row, known > 0) for row, known in zip(z, seen, strict=True)])
+    median = _running_median(z)
+    steps = np.abs(np.diff(z, axis=1))
+    # The upper quartile of a normal step is 1.63 deviations. Unlike the median, it is not zero
+    # for a coarse sensor that mostly repeats its reading.
+    quartile = 3 * steps.shape[1] // 4
+    deviation = np.partition(steps, quartile, axis=1)[:, quartile, None] / 1.63
+    return np.where(np.abs(z - median) > _SPIKE * deviation, median, z)
+
+
+def _bridged(row: Array, known: np.ndarray) -> Array:
+    """Fill a channel's gaps with its median, which no neighbouring spike can move."""
+    return np.where(known, row, np.median(row[known]) if known.any() else 0.0)

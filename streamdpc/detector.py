@@ -1,0 +1,184 @@
+"""The river anomaly detector."""
+
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from river import base
+
+from streamdpc._compile import Array
+from streamdpc._frames import as_matrix
+from streamdpc.engine.channels import check_width
+from streamdpc.engine.feed import Feed
+from streamdpc.engine.settings import Settings
+from streamdpc.engine.step import RECONSTRUCTION_ERROR, SCORE, STATUS, STATUSES
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `DPCDetector.explain_one` says of a row.
+
+    Attributes
+    ----------
+    score
+        In [0, 1]. Above 0.5 is an alarm.
+    is_anomaly
+        Whether the row is an alarm.
+    reconstruction_error
+        The sum of squared residuals, in the data's units.
+    status
+        ``warming_up``, ``normal``, ``anomaly``, ``shifted`` or ``rebaselined``.
+    reconstruction
+        Each modelled channel's value as the components rebuild it. Empty in warm-up.
+    contributions
+        Each channel's share of the blame. They sum to 1. Empty in warm-up.
+    """
+
+    score: float
+    is_anomaly: bool
+    reconstruction_error: float
+    status: str
+    reconstruction: dict[Hashable, float]
+    contributions: dict[Hashable, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """What `DPCDetector.process_many` says of its rows: an array for each field of `Verdict`.
+
+    ``contributions`` has the input's shape, with columns named by ``channels``. It is zero on
+    rows that are not alarms.
+    """
+
+    score: Array
+    is_anomaly: NDArray[np.bool_]
+    reconstruction_error: Array
+    status: NDArray[np.object_]
+    contributions: Array
+    channels: list[Hashable]
+
+    def __len__(self) -> int:
+        return len(self.score)
+
+
+class DPCDetector(base.AnomalyDetector):
+    """Anomaly detection for channels that move together, with or without delays.
+
+    Dynamic principal components are refitted on a rolling window, and each new row is scored by
+    how badly they reconstruct it. Channels need no scaling. None, NaN and an absent key are
+    missing cells.
+
+    Parameters
+    ----------
+    window_size
+        The rows that define normal. Memory and refit time grow with it.
+    n_components
+        The number of factors, or ``"auto"``. There are always fewer than there are channels.
+    n_lags
+        The longest delay between channels, in rows, that a factor can follow, or ``"auto"``.
+    robust
+        Fit by S-DPC, so that spikes in the window do not bend the model.
+    refit_every
+        Rows between refits, at most ``window_size``. A young model is refitted more often.
+    warmup
+        Rows learnt before the first score. Until then the score is 0.
+    false_alarm_rate
+        The share of normal rows that may be flagged.
+    adapt_after
+        The most rows that a lasting change is held out of the window before it becomes the new
+        normal. With 0 nothing is held.
+    differencing
+        ``"diff"`` scores each channel's change since its last reading, and ``"log"`` its log
+        return.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> detector = DPCDetector()
+    >>> for load, noise in zip(rng.normal(size=500), 0.1 * rng.normal(size=(500, 3))):
+    ...     detector.learn_one(dict(zip(["flow", "power", "pressure"], load + noise)))
+    >>> detector.predict_one({"flow": 1.0, "power": 1.1, "pressure": 0.9})
+    False
+    >>> verdict = detector.explain_one({"flow": -1.0, "power": 1.1, "pressure": 0.9})
+    >>> verdict.status, max(verdict.contributions, key=verdict.contributions.get)
+    ('anomaly', 'flow')
+
+    References
+    ----------
+    Peña, D. and Yohai, V. J. Dynamic Principal Components in the Time Domain. arXiv:1406.4543.
+    """
+
+    def __init__(
+        self,
+        window_size: int = Settings.window_size,
+        n_components: int | Literal["auto"] = Settings.n_components,
+        n_lags: int | Literal["auto"] = Settings.n_lags,
+        robust: bool = Settings.robust,
+        refit_every: int = Settings.refit_every,
+        warmup: int = Settings.warmup,
+        false_alarm_rate: float = Settings.false_alarm_rate,
+        adapt_after: int = Settings.adapt_after,
+        differencing: Literal["diff", "log"] | None = Settings.differencing,
+    ) -> None:
+        self.window_size = window_size
+        self.n_components = n_components
+        self.n_lags = n_lags
+        self.robust = robust
+        self.refit_every = refit_every
+        self.warmup = warmup
+        self.false_alarm_rate = false_alarm_rate
+        self.adapt_after = adapt_after
+        self.differencing = differencing
+        self._feed = Feed(Settings.of(self))
+
+    def learn_one(self, x: dict[Any, Any]) -> None:
+        """Take in the next row. Call it on every row: the detector decides what to learn from."""
+        self._feed.learn(x)
+
+    def score_one(self, x: dict[Any, Any]) -> float:
+        """Score ``x`` as the next row, in [0, 1]. Above 0.5 is an alarm."""
+        return self._feed.judge(x)
+
+    def predict_one(self, x: dict[Any, Any]) -> bool:
+        """Say whether ``x``, as the next row, is an alarm."""
+        return self._feed.judge(x) > 0.5
+
+    def explain_one(self, x: dict[Any, Any]) -> Verdict:
+        """Give the whole verdict on ``x`` as the next row."""
+        feed = self._feed
+        feed.judge(x)
+        score, error, status = feed.result[0].tolist()
+        return Verdict(
+            score,
+            score > 0.5,
+            error,
+            STATUSES[int(status)],
+            feed.reconstruction(),
+            feed.contributions(),
+        )
+
+    def process_many(self, X: Any, channels: Sequence[Hashable] | None = None) -> Verdicts:
+        """Score, then learn, each row of an array or data frame, exactly as the row loop would.
+
+        ``channels`` names the columns. By default they have a frame's labels, or else their
+        positions.
+        """
+        rows, keys = as_matrix(X)
+        if channels is not None:
+            if len(set(channels)) != len(channels) or len(channels) != len(keys):
+                raise ValueError(f"channels must give each of the {len(keys)} columns its own name")
+            keys = list(channels)
+        check_width(len(keys))
+        results, shares = self._feed.process(rows, keys)
+        score = results[:, SCORE].copy()
+        status = np.array(STATUSES, dtype=object)[results[:, STATUS].astype(np.intp)]
+        error = results[:, RECONSTRUCTION_ERROR].copy()
+        return Verdicts(score, score > 0.5, error, status, shares, keys)
+
+    def rebaseline(self) -> None:
+        """Take the rows from here on as the new normal, as after maintenance."""
+        self._feed.rebaseline()

@@ -1,0 +1,71 @@
+"""Where each view's error starts to count as unusual.
+
+Lines come from the errors of rows that were scored before they were learnt, since errors inside
+the window run too small. Everything here is the logarithm of an error.
+"""
+
+from math import log
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdpc._compile import Array
+
+SUDDEN_VIEW, SPREAD_VIEW, LEVEL_VIEW = range(3)  # columns of the lines
+# Rows of the lines. What is learnt depends on the watch line, which ignores `false_alarm_rate`:
+# asking for fewer alarms must not teach the model more faults.
+TYPICAL, WATCH, ALARM = range(3)
+
+_WATCH_RATE = 0.01
+# Each view's share of the false alarms. Those of the lasting views come in runs, and cost more.
+_SHARES = (0.7, 0.15, 0.15)
+# The tail is fitted to this top share of the errors. Neighbouring rows of a lasting view say
+# much the same, so it needs more of them.
+_TAILS = (0.05, 0.1, 0.1)
+_FEWEST_IN_TAIL = 20
+# The squared error of Student's t with 3 degrees of freedom has a tail of slope 2/3. Anything
+# much heavier has no variance: it is made of events, which must not raise the line. The
+# lasting views get more room, since their false alarms last.
+_STEEPEST = (0.7, 1.0, 1.0)
+# For the same reason, an error as large as one reading this many deviations out is left out.
+_GROSS = 30.0
+# Enough errors to place a line at the default rate, and to span several windows.
+_HISTORY = 5000
+
+
+def provisional_lines(n_entries: int) -> Array:
+    """Lines for a stream with no history of errors: only a plain spike is over them."""
+    line = log(3 + 100 / n_entries)
+    return np.array([[0.0] * 3, [line] * 3, [line] * 3])
+
+
+def extended(history: NDArray[np.float32], errors: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Add (rows, 3) errors to the (3, rows) history.
+
+    Rows with no error at all are left out. They come from a feed that stands still, and say
+    nothing of its noise.
+    """
+    usable = errors[errors[:, SUDDEN_VIEW] > -20]
+    return np.concatenate([history, usable.T], axis=1)[:, -_HISTORY:].copy()
+
+
+def fit_lines(history: NDArray[np.float32], n_entries: int, false_alarm_rate: float) -> Array:
+    """Fit each view's tail as a Pareto law, and read the lines off it."""
+    lines = provisional_lines(n_entries)
+    if history.shape[1] < _FEWEST_IN_TAIL:
+        return lines
+    for view, errors in enumerate(np.sort(history, axis=1)):
+        typical = float(errors[len(errors) // 2])
+        gross = max(typical, 0.0) + log(3 + _GROSS**2 / n_entries)
+        n = int(errors.searchsorted(np.float32(gross)))
+        tail = min(max(int(n * _TAILS[view]), _FEWEST_IN_TAIL), n // 3)
+        censored = max(tail // 10, 1)  # the very largest count only as large
+        foot, top = float(errors[n - tail - 1]), float(errors[n - censored - 1])
+        kept = tail - censored
+        excess = float(np.add.reduce(errors[n - tail : n - censored], dtype=np.float64))
+        slope = min((excess + censored * top - tail * foot) / kept, _STEEPEST[view])
+        lines[TYPICAL, view] = typical
+        for line, rate in ((WATCH, _WATCH_RATE), (ALARM, false_alarm_rate)):
+            height = foot + slope * log(tail / n / (rate * _SHARES[view]))
+            lines[line, view] = max(height, typical + 0.02)  # errors may all be equal
+    return lines

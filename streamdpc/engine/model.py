@@ -1,0 +1,71 @@
+"""What a refit produces, and the tables in which the row kernel keeps its numbers.
+
+Every array handed to compiled code costs about as much as the arithmetic of a narrow row. So the
+vectors that belong together are rows of one table, named here.
+
+Errors have m + p entries: each channel's residual, then each factor's new value.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamdpc._compile import Array, Indices
+
+# Rows of `Model.table`.
+CENTRE = 0  # a reading is standardised as (x - CENTRE) * GAIN, and cut off at +-LIMIT
+GAIN = 1
+LIMIT = 2
+PRECISION = 3  # the inverse variance of what the components leave
+COMMON = 4  # the share of the reconstruction that the level view takes out of a reading
+FOLLOW = 5  # how fast the baseline follows a channel that wanders
+AR = 6  # each error entry's autoregression
+SUDDEN_UNIT = 7  # the distance that a unit fault in the channel has in the sudden view
+
+
+class Model(NamedTuple):
+    """A fitted model. It never changes: a refit replaces it whole."""
+
+    columns: Indices  # the window's columns that it covers
+    table: Array
+    loadings: Array
+    newest: Indices
+    sudden: Array  # whitens the innovations
+    level: Array  # whitens the levels
+
+    @property
+    def n_lags(self) -> list[int]:
+        return (np.diff(self.newest, prepend=-1) - 1).tolist()
+
+
+# Rows of the tracker: the table of all that changes from row to row.
+COUNTERS = 0  # single numbers, named below
+FACTORS = 1
+MEAN = 2  # the running mean of the errors, and the last errors less that mean
+LAG = 3
+BASELINE = 4  # the normal level of each channel, and the running mean of departures from it
+LEVEL = 5
+Z = 6  # the latest row: standardised, reconstructed, and its errors and innovations
+FIT = 7
+ERROR = 8
+INNOVATION = 9
+FORECAST = 10  # scratch
+WORK = 11
+COVARIANCE = 12  # the filter's, one row for each value in its state
+
+# Places in the COUNTERS row.
+STEADY = 0  # the filter's covariance has stopped changing
+SURPRISED = 1  # the last row was over the sudden view's watch line
+SPREAD = 2  # the running mean of the sudden error
+RUN = 3  # rows in a row over a watch line
+CALM = 4  # rows in a row under all of them
+HELD = 5  # rows in the present hold
+LATCHED = 6  # the present hold has raised an alarm
+AGE = 7  # rows since a new baseline that the model has not been fitted to; -1 if there is none
+LEADER = 8  # the view that gave the latest score
+ENDED = 9  # the length of the hold that the latest row ended
+N_COUNTERS = 10
+
+
+def new_tracker(n_entries: int, n_states: int) -> Array:
+    return np.zeros((COVARIANCE + n_states, max(n_entries, n_states, N_COUNTERS)))

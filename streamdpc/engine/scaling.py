@@ -1,0 +1,99 @@
+"""Put the window's channels on one scale, so that units and offsets do not matter."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamdpc._compile import Array, Indices, kernel
+from streamdpc.engine.window import OVERFLOW
+
+# Quantiles come from this many rows, which is enough to tell a spike and far cheaper than all.
+_SAMPLE = 128
+# Readings beyond this many robust deviations from the median count as that far for the scale.
+_WILD = 5.0
+# Readings beyond this many are no measurement at all, and even least squares leaves them out.
+_ABSURD = 1000.0
+
+
+class Panel(NamedTuple):
+    z: Array  # (m, T), with NaN in missing cells
+    centre: Array
+    scale: Array
+    reach: Array  # how far out a cell of z is wild; infinite if the channel mostly stands still
+    constant: np.ndarray
+    gaps: bool
+
+
+@lru_cache(maxsize=64)
+def _sample(n: int) -> Indices:
+    """Row numbers spread by the golden ratio, which no periodic signal keeps step with."""
+    if n <= _SAMPLE:
+        return np.arange(n)
+    return np.sort((np.arange(_SAMPLE) * 0.6180339887 % 1 * n).astype(np.int64))
+
+
+def standardize(rows: Array, columns: Indices) -> Panel:
+    """Centre and scale the (T, channels) rows by their winsorised mean and deviation."""
+    z = transposed(rows, columns)
+    ordered = np.sort(z.take(_sample(len(rows)), axis=1), axis=1)
+    centre, scale, reach = np.empty((3, len(columns)))
+    gaps = _scale(z, ordered, centre, scale, reach)
+    constant = scale == 0
+    # A constant channel has no scale, so any move beyond rounding is a large one.
+    scale[constant] = np.maximum(1e-12 * np.abs(centre[constant]), 1e-150)
+    return Panel(z, centre, scale, reach, constant, gaps)
+
+
+@kernel
+def transposed(rows: Array, columns: Indices) -> Array:
+    """Return ``rows[:, columns].T``, with NaN for readings that overflow."""
+    n = rows.shape[0]
+    out = np.empty((columns.shape[0], n))
+    for first in range(0, n, 64):  # in tiles that stay in cache
+        for j in range(columns.shape[0]):
+            column = np.uint64(columns[j])
+            for t in range(np.uint64(first), np.uint64(min(first + 64, n))):
+                x = rows[t, column]
+                out[j, t] = x if abs(x) < OVERFLOW else np.nan
+    return out
+
+
+@kernel
+def _scale(z: Array, ordered: Array, centre: Array, scale: Array, reach: Array) -> bool:
+    m, n = z.shape
+    gaps = 0
+    for j in range(m):
+        known = 0
+        for t in range(ordered.shape[1]):
+            known += not np.isnan(ordered[j, t])
+        median = deviation = 0.0
+        if known:
+            median = ordered[j, known // 2]
+            deviation = (ordered[j, known - 1 - known // 20] - ordered[j, known // 20]) / 3.29
+        else:
+            for t in range(n):
+                median = median if np.isnan(z[j, t]) else z[j, t]
+        # A channel that mostly stands still keeps its blips: they are all that it has.
+        still = known < 10 or median == ordered[j, known // 8] == ordered[j, known - 1 - known // 8]
+        wild = np.inf if still else _WILD * deviation
+        absurd = np.inf if still else _ABSURD * deviation
+        count = total = squares = 0.0
+        for t in range(n):
+            x = z[j, t] - median
+            seen = abs(x) <= absurd
+            z[j, t] = x if seen else np.nan
+            x = min(max(x, -wild), wild) if seen else 0.0
+            count += 1.0 if seen else 0.0
+            total += x
+            squares += x * x
+        gaps += count < n
+        mean = total / max(count, 1.0)
+        size = np.sqrt(max(squares / max(count, 1.0) - mean * mean, 0.0))
+        centre[j] = median + mean
+        scale[j] = size if size > max(1e-14 * abs(median), 1e-150) else 0.0
+        gain = 1.0 / size if scale[j] else 0.0
+        reach[j] = wild / size if scale[j] else np.inf
+        for t in range(n):
+            z[j, t] = (z[j, t] - mean) * gain
+    return gaps > 0

@@ -1,0 +1,65 @@
+"""A detector's arguments, checked once."""
+
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Literal
+
+from streamdpc._checks import whole, whole_or_auto
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `streamdpc.DPCDetector`, which documents them."""
+
+    window_size: int = 1000
+    n_components: int | Literal["auto"] = 2
+    n_lags: int | Literal["auto"] = 2
+    robust: bool = True
+    refit_every: int = 250
+    warmup: int = 300
+    false_alarm_rate: float = 0.001
+    adapt_after: int = 1000
+    differencing: Literal["diff", "log"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.robust not in (True, False):
+            raise TypeError(f"robust must be True or False, not {self.robust!r}")
+        rate = self.false_alarm_rate
+        if not isinstance(rate, Real) or not 0 < float(rate) <= 0.25:
+            raise ValueError(f"false_alarm_rate must be above 0 and at most 0.25, not {rate!r}")
+        if self.differencing not in (None, "diff", "log"):
+            raise ValueError(
+                f"differencing must be None, 'diff' or 'log', not {self.differencing!r}"
+            )
+        plain = {
+            "window_size": whole("window_size", self.window_size, 10, 1_000_000),
+            "n_components": whole_or_auto("n_components", self.n_components, 0, 20),
+            "n_lags": whole_or_auto("n_lags", self.n_lags, 0, 50),
+            "robust": bool(self.robust),
+            "refit_every": whole("refit_every", self.refit_every, 1),
+            "warmup": whole("warmup", self.warmup, 10),
+            "false_alarm_rate": float(rate),
+            "adapt_after": whole("adapt_after", self.adapt_after, 0),
+        }
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+        if self.n_lags != "auto" and self.n_lags + 4 > self.first_fit:
+            raise ValueError(
+                f"n_lags={self.n_lags} needs {self.n_lags + 4} rows, but the first fit would have "
+                f"{self.first_fit}: raise warmup and window_size, or lower n_lags"
+            )
+
+    @classmethod
+    def of(cls, owner: Any) -> "Settings":
+        """Read the settings from an object's attributes of the same names."""
+        return cls(**{f.name: getattr(owner, f.name) for f in fields(cls)})
+
+    @property
+    def calibration(self) -> int:
+        """The rows at the end of warm-up that are scored in silence, to set the alarm line."""
+        return self.warmup // 3
+
+    @property
+    def first_fit(self) -> int:
+        """The rows in the window when a model is first fitted."""
+        return min(self.warmup - self.calibration, self.window_size)

@@ -1,0 +1,114 @@
+"""Take units and correlations out of an error vector.
+
+A whitener is a shrunk inverse covariance. Past `BLOCK` entries it is block diagonal, so that a
+row costs time in proportion to its channels; the components have already taken out most of what
+the blocks share. It is stored as (entries, block width), each row holding its own block's part.
+"""
+
+import numpy as np
+
+from streamdpc._compile import Array, kernel
+from streamdpc.decomposition.linalg import add_rows, cholesky, cross, solve_cholesky
+
+BLOCK = 64
+
+# The share added to each variance, per entry in a block and per row of evidence. It is small
+# because faults often show only in a near-exact relation between channels.
+_SHRINKAGE = 0.1
+
+
+def fit_whitener(errors: Array, floor: Array, n_rows: int) -> Array:
+    """Fit a whitener to (entries, T) errors with mean zero, in which NaN marks a missing cell.
+
+    No variance is taken to be under its ``floor``. Missing cells weaken the correlations, which
+    errs on the quiet side.
+    """
+    q = len(errors)
+    n_blocks = -(-q // BLOCK)
+    width = -(-q // n_blocks)
+    out = np.zeros((q, width))
+    shrinkage = _SHRINKAGE * width / n_rows
+    for low in range(0, q, width):
+        block = slice(low, low + width)
+        _invert_covariance(errors[block], floor[block], shrinkage, out[block])
+    return out
+
+
+@kernel
+def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array) -> None:
+    q, n = errors.shape
+    weight = np.empty(q)
+    for i in range(q):
+        count = 0.0
+        for t in range(n):
+            missing = np.isnan(errors[i, t])
+            count += 0.0 if missing else 1.0
+            errors[i, t] = 0.0 if missing else errors[i, t]
+        weight[i] = 1.0 / np.sqrt(max(count, 1.0))
+    a = cross(errors, errors)
+    for i in range(q):
+        for j in range(q):
+            a[i, j] *= weight[i] * weight[j]
+        a[i, i] = max(a[i, i], floor[i]) * (1.0 + shrinkage)
+    pivot_row = np.empty(q)
+    for i in range(q):  # Gauss-Jordan in place; a positive definite matrix needs no pivoting
+        inverse = 1.0 / a[i, i]
+        a[i, i] = 1.0
+        for j in range(q):
+            pivot_row[j] = a[i, j] * inverse
+        for h in range(q):
+            ratio = a[h, i]
+            a[h, i] = 0.0
+            for j in range(q):
+                a[h, j] -= ratio * pivot_row[j]
+        for j in range(q):
+            a[i, j] = pivot_row[j]
+    for i in range(q):
+        for j in range(q):
+            out[i, j] = a[i, j]
+
+
+@kernel
+def fill_missing(whitener: Array, u: Array) -> int:
+    """Replace each NaN in ``u`` by its expectation given the rest, and count them.
+
+    The distance of the filled vector is that of its known entries alone.
+    """
+    q, width = whitener.shape
+    count = 0
+    gaps = np.empty(width, np.int64)
+    for low in range(0, q, width):
+        size = min(width, q - low)
+        n = 0
+        for i in range(size):
+            if np.isnan(u[low + i]):
+                u[low + i] = 0.0
+                gaps[n] = i
+                n += 1
+        system, x = np.empty((n, n)), np.zeros(n)
+        for a in range(n):
+            for b in range(n):
+                system[a, b] = whitener[low + gaps[a], gaps[b]]
+            for i in range(size):
+                x[a] -= whitener[low + gaps[a], i] * u[low + i]
+        cholesky(system)
+        solve_cholesky(system, x)
+        for a in range(n):
+            u[low + gaps[a]] = x[a]
+        count += n
+    return count
+
+
+@kernel
+def distance(whitener: Array, u: Array, pull: Array) -> float:
+    """Return the squared Mahalanobis length of ``u``, and leave whitener @ u in ``pull``."""
+    q, width = whitener.shape
+    for i in range(q):
+        pull[i] = 0.0
+    for low in range(0, q, width):
+        high = min(low + width, q)
+        add_rows(pull[low:high], u[low:high], whitener[low:high])
+    total = 0.0
+    for i in range(q):
+        total += u[i] * pull[i]
+    return max(total, 0.0)
