@@ -1,6 +1,9 @@
 """The one place that says how kernels are compiled."""
 
+import re
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,10 +22,32 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
+# Marks a file that holds kernels, or constants that are compiled into them.
+_MARK = re.compile(rb"@(lean_)?kernel|^(COUNTERS|OVERFLOW|TYPICAL)\b", re.MULTILINE)
+
+
+def _fingerprint() -> str:
+    """Numba checks only a kernel's own file, and would miss a change in one that it calls."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return f"{zlib.crc32(b''.join(text for text in sources if _MARK.search(text))):08x}"
+
+
+_FINGERPRINT = _fingerprint()
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    function.__qualname__ += f"_{_FINGERPRINT}"  # the cache files take this name
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache beside the source or else in the user's cache folder."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _compiled(function, _nrt=True)
+
+
+def lean_kernel(function: Function) -> Function:
+    """Compile a kernel that makes no array, and so need not count references to any."""
+    return _compiled(function, _nrt=False)

@@ -7,7 +7,7 @@ loops also round the same way whatever the thread settings are, which replay rel
 
 import numpy as np
 
-from streamdpc._compile import Array, kernel
+from streamdpc._compile import Array, kernel, lean_kernel
 
 
 @kernel
@@ -35,7 +35,7 @@ def cross(a: Array, b: Array) -> Array:
     return out
 
 
-@kernel
+@lean_kernel
 def add_rows(out: Array, coefficients: Array, rows: Array) -> None:
     """Add ``coefficients @ rows`` to the vector ``out``, four rows at a time."""
     n, length = rows.shape[0], min(rows.shape[1], out.shape[0])
@@ -49,7 +49,7 @@ def add_rows(out: Array, coefficients: Array, rows: Array) -> None:
             out[t] += c0 * rows[i, t] + c1 * rows[i1, t] + c2 * rows[i2, t] + c3 * rows[i3, t]
 
 
-@kernel
+@lean_kernel
 def cholesky(a: Array) -> None:
     """Overwrite the lower triangle of a symmetric matrix with its Cholesky factor.
 
@@ -67,7 +67,7 @@ def cholesky(a: Array) -> None:
                 a[i, i] = np.inf if total <= 1e-13 * a[i, i] else np.sqrt(total)
 
 
-@kernel
+@lean_kernel
 def solve_cholesky(lower: Array, x: Array) -> None:
     """Overwrite ``x`` with the solution of ``lower @ lower.T @ solution = x``."""
     n = lower.shape[0]
@@ -82,7 +82,7 @@ def solve_cholesky(lower: Array, x: Array) -> None:
             x[h] -= lower[i, h] * value
 
 
-@kernel
+@lean_kernel
 def solve_banded(band: Array, x: Array) -> None:
     """Solve a positive definite system in place, where ``band[d, t]`` is entry (t + d, t).
 

@@ -7,7 +7,7 @@ channel always gets the most, however the filter and the correlations smear it o
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, kernel
+from streamdpc._compile import Array, Indices, kernel, lean_kernel
 from streamdpc.engine import model as at
 from streamdpc.engine.filter import correct
 from streamdpc.engine.lines import LEVEL_VIEW
@@ -16,9 +16,7 @@ from streamdpc.engine.window import OVERFLOW
 
 
 @kernel
-def measure_unit_faults(
-    table: Array, loadings: Array, newest: Indices, sudden: Array, tracker: Array
-) -> None:
+def measure_unit_faults(table: Array, loadings: Array, newest: Indices, sudden: Array) -> None:
     """Fill in s' P s, by putting a unit fault in each channel through the filter."""
     d, m = loadings.shape
     q = m + newest.shape[0]
@@ -26,7 +24,7 @@ def measure_unit_faults(
     for j in range(m):
         fault, factors = np.zeros(m), np.zeros(d)
         fault[j] = 1.0
-        correct(factors, tracker[at.COVARIANCE :], fault, loadings, table[at.PRECISION], fit, work)
+        correct(factors, table[at.STEADY_COVARIANCE :], fault, loadings, table[at.PRECISION], fit, work)
         for i in range(m):
             signature[i] = fault[i] - fit[i]
         for c in range(newest.shape[0]):
@@ -34,7 +32,7 @@ def measure_unit_faults(
         table[at.SUDDEN_UNIT, j] = distance(sudden, signature, work) + 1e-300
 
 
-@kernel
+@lean_kernel
 def blame(
     row: Array,
     columns: Indices,
@@ -69,7 +67,7 @@ def blame(
         for a in range(d):
             weight = 0.0
             for b in range(d):
-                weight += tracker[at.COVARIANCE + a, b] * back[b]
+                weight += table[at.STEADY_COVARIANCE + a, b] * back[b]
             for j in range(m):
                 pull[j] += weight * loadings[a, j] * table[at.PRECISION, j]
         for j in range(m):

@@ -10,7 +10,7 @@ each factor's newest value. Other arrays may be longer than they need to be.
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, kernel
+from streamdpc._compile import Array, Indices, kernel, lean_kernel
 from streamdpc.decomposition.linalg import add_rows
 
 # The prior variance of a new factor value, whose own variance is 1. A flat prior lets the filter
@@ -18,7 +18,7 @@ from streamdpc.decomposition.linalg import add_rows
 PRIOR = 3.0
 
 
-@kernel
+@lean_kernel
 def shift_factors(factors: Array, newest: Indices, d: int) -> None:
     """Move the state on by a row, leaving each new value at its prior mean."""
     for a in range(d - 1):
@@ -27,7 +27,7 @@ def shift_factors(factors: Array, newest: Indices, d: int) -> None:
         factors[newest[c]] = 0.0
 
 
-@kernel
+@lean_kernel
 def shift_covariance(before: Array, after: Array, newest: Indices, d: int) -> None:
     """Move the state's covariance on by a row."""
     for a in range(d - 1):
@@ -76,7 +76,7 @@ def update_covariance(
     return change <= 1e-4 * size
 
 
-@kernel
+@lean_kernel
 def correct(
     factors: Array,
     covariance: Array,
@@ -88,7 +88,7 @@ def correct(
 ) -> None:
     """Correct the shifted factors by the row ``z``, and leave its reconstruction in ``fit``."""
     d, m = loadings.shape
-    _combine(factors, loadings, fit)
+    combine(factors, loadings, fit)
     for j in range(m):
         fit[j] = 0.0 if np.isnan(z[j]) else (z[j] - fit[j]) * precision[j]
     for a in range(d):
@@ -99,38 +99,14 @@ def correct(
     for a in range(d):
         for b in range(d):
             factors[a] += covariance[a, b] * work[b]
-    _combine(factors, loadings, fit)
+    combine(factors, loadings, fit)
 
 
-@kernel
-def _combine(factors: Array, loadings: Array, fit: Array) -> None:
+@lean_kernel
+def combine(factors: Array, loadings: Array, fit: Array) -> None:
+    """Leave in ``fit`` the row that the factors stand for."""
     for j in range(loadings.shape[1]):
         fit[j] = 0.0
     add_rows(fit, factors, loadings)
 
 
-@kernel
-def run_filter(
-    z: Array, loadings: Array, precision: Array, newest: Indices, factors: Array, covariance: Array
-) -> Array:
-    """Filter the (T, m) rows. Each result row has the m residuals, then each new factor value."""
-    n = z.shape[0]
-    d, m = loadings.shape
-    errors = np.empty((n, m + newest.shape[0]))
-    fit, work = np.empty(m), np.empty(d)
-    steady = False
-    for t in range(n):
-        row = z[t]
-        total = 0.0
-        for j in range(m):
-            total += row[j]
-        whole = not np.isnan(total)
-        if not (steady and whole):
-            steady = update_covariance(covariance, row, loadings, precision, newest) and whole
-        shift_factors(factors, newest, d)
-        correct(factors, covariance, row, loadings, precision, fit, work)
-        for j in range(m):
-            errors[t, j] = row[j] - fit[j]
-        for c in range(newest.shape[0]):
-            errors[t, m + c] = factors[newest[c]]
-    return errors

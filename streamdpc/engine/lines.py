@@ -14,7 +14,7 @@ from streamdpc._compile import Array
 SUDDEN_VIEW, SPREAD_VIEW, LEVEL_VIEW = range(3)  # columns of the lines
 # Rows of the lines. What is learnt depends on the watch line, which ignores `false_alarm_rate`:
 # asking for fewer alarms must not teach the model more faults.
-TYPICAL, WATCH, ALARM = range(3)
+TYPICAL, WATCH, ALARM, CEILING = range(4)
 
 _WATCH_RATE = 0.01
 # Each view's share of the false alarms. Those of the lasting views come in runs, and cost more.
@@ -29,6 +29,9 @@ _FEWEST_IN_TAIL = 20
 _STEEPEST = (0.7, 1.0, 1.0)
 # For the same reason, an error as large as one reading this many deviations out is left out.
 _GROSS = 30.0
+# The running means stop this far over their lines, so they fall back as soon after a huge fault
+# as after a small one.
+_HEADROOM = 0.3
 # Enough errors to place a line at the default rate, and to span several windows.
 _HISTORY = 5000
 
@@ -36,7 +39,7 @@ _HISTORY = 5000
 def provisional_lines(n_entries: int) -> Array:
     """Lines for a stream with no history of errors: only a plain spike is over them."""
     line = log(3 + 100 / n_entries)
-    return np.array([[0.0] * 3, [line] * 3, [line] * 3])
+    return np.array([[0.0] * 3, [line] * 3, [line] * 3, [line] * 3])
 
 
 def extended(history: NDArray[np.float32], errors: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -68,4 +71,6 @@ def fit_lines(history: NDArray[np.float32], n_entries: int, false_alarm_rate: fl
         for line, rate in ((WATCH, _WATCH_RATE), (ALARM, false_alarm_rate)):
             height = foot + slope * log(tail / n / (rate * _SHARES[view]))
             lines[line, view] = max(height, typical + 0.02)  # errors may all be equal
+        highest = max(lines[WATCH, view], lines[ALARM, view])
+        lines[CEILING, view] = highest + _HEADROOM * (highest - typical)
     return lines

@@ -3,7 +3,8 @@
 Every array handed to compiled code costs about as much as the arithmetic of a narrow row. So the
 vectors that belong together are rows of one table, named here.
 
-Errors have m + p entries: each channel's residual, then each factor's new value.
+Errors have m + p entries: what the filter leaves of each channel's move, then each factor's new
+value. A fault along the newest loadings shows only in the latter.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,7 @@ COMMON = 4  # the share of the reconstruction that the level view takes out of a
 FOLLOW = 5  # how fast the baseline follows a channel that wanders
 AR = 6  # each error entry's autoregression
 SUDDEN_UNIT = 7  # the distance that a unit fault in the channel has in the sudden view
+STEADY_COVARIANCE = 8  # the filter's on rows with no gaps, one row for each value in its state
 
 
 class Model(NamedTuple):
@@ -40,18 +42,19 @@ class Model(NamedTuple):
 
 # Rows of the tracker: the table of all that changes from row to row.
 COUNTERS = 0  # single numbers, named below
-FACTORS = 1
-MEAN = 2  # the running mean of the errors, and the last errors less that mean
-LAG = 3
-BASELINE = 4  # the normal level of each channel, and the running mean of departures from it
-LEVEL = 5
-Z = 6  # the latest row: standardised, reconstructed, and its errors and innovations
-FIT = 7
-ERROR = 8
-INNOVATION = 9
-FORECAST = 10  # scratch
-WORK = 11
-COVARIANCE = 12  # the filter's, one row for each value in its state
+MEAN = 1  # each channel's running mean; a reading less this mean is its move
+MOVES = 2  # the filter's state on the moves
+FACTORS = 3  # the filter's state on the readings
+LAG = 4  # the last row's errors
+BASELINE = 5  # each channel's normal level
+LEVEL = 6  # the running mean of its departures from that
+Z = 7  # the latest row: standardised, reconstructed, and its errors and innovations
+FIT = 8
+ERROR = 9
+INNOVATION = 10
+FORECAST = 11  # scratch
+WORK = 12
+COVARIANCE = 13  # the filter's, one row for each value in its state
 
 # Places in the COUNTERS row.
 STEADY = 0  # the filter's covariance has stopped changing

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, kernel
+from streamdpc._compile import Array, Indices, kernel, lean_kernel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT
 from streamdpc.decomposition.solver import Component
 from streamdpc.engine import model as at
 from streamdpc.engine.blame import measure_unit_faults
-from streamdpc.engine.filter import run_filter
+from streamdpc.engine.filter import update_covariance
 from streamdpc.engine.model import Model, new_tracker
 from streamdpc.engine.scaling import Panel, transposed
-from streamdpc.engine.step import BASELINE_RATE, FAR, LEVEL_RATE, MEAN_RATE
+from streamdpc.engine.step import BASELINE_RATE, LEVEL_RATE
+from streamdpc.engine.tracking import FAR, MEAN_RATE, absorb, innovate
 from streamdpc.engine.whitening import fit_whitener
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
@@ -39,29 +40,33 @@ def build_model(
     intercept = sum((c.coef[:, -1] for c in components), np.zeros(m))
     residuals = components[-1].residuals if components else panel.z
     scales = components[-1].scales if components else np.ones(m)
-    table = np.zeros((at.SUDDEN_UNIT + 1, q))
+    d = len(loadings)
+    table = np.zeros((at.STEADY_COVARIANCE + d, max(q, d)))
     table[at.CENTRE, :m] = panel.centre + intercept * panel.scale
     table[at.GAIN, :m] = 1 / panel.scale
     table[at.LIMIT, :m] = np.where(panel.constant, _CONSTANT_MOVE, FAR)
     table[at.PRECISION, :m] = 1 / np.maximum(scales * scales, _LEAST_NOISE)
-    tracker = new_tracker(q, len(loadings))
+    tracker = new_tracker(q, d)
+    steady = table[at.STEADY_COVARIANCE :]
+    for _ in range(100):
+        if update_covariance(steady, intercept, loadings, table[at.PRECISION], newest):
+            break
+    tracker[at.COVARIANCE :, :d] = steady[:, :d]
 
     outlying = scales * PAPER_BIWEIGHT.c if robust else np.full(m, np.inf)
     z = _cleaned(panel.z, residuals, outlying, panel.reach, intercept)
-    errors = run_filter(
-        z, loadings, table[at.PRECISION], newest, tracker[at.FACTORS], tracker[at.COVARIANCE :]
-    )
-    settled = min(len(loadings), n // 4)  # the filter starts from nothing
-    z, errors = z[settled:], errors[settled:]
+    fits, errors = _replay(z, table, loadings, newest, tracker)
+    settled = min(d, n // 4)  # the filter starts from nothing
+    z, fits, errors = z[settled:], fits[settled:], errors[settled:]
     floor = np.full(q, _LEAST_VARIANCE)
     floor[:m][panel.constant] = 1.0
 
-    levels = _fit_levels(z, errors, table, tracker)
-    innovations = _fit_innovations(errors, table, tracker)
+    levels = _fit_levels(z, fits, table, tracker)
+    innovations = _fit_innovations(errors, table[at.AR])
     entries = np.arange(q)
     sudden = fit_whitener(transposed(innovations, entries), floor, n)
     level = fit_whitener(transposed(levels, entries[:m]), floor[:m], n)
-    measure_unit_faults(table, loadings, newest, sudden, tracker)
+    measure_unit_faults(table, loadings, newest, sudden)
     if not np.isfinite(table.sum() + tracker.sum() + sudden.sum() + level.sum()):
         raise FloatingPointError("the fit is not finite")
     return Model(columns, table, loadings, newest, sudden, level), tracker
@@ -96,6 +101,30 @@ def _mean(x: Array) -> Array:
 
 
 @kernel
+def _replay(
+    z: Array, table: Array, loadings: Array, newest: Indices, tracker: Array
+) -> tuple[Array, Array]:
+    """Run the tracker through the window. Return each row's reconstruction and errors."""
+    n, m = z.shape
+    fits, errors = np.empty((n, m)), np.empty((n, m + newest.shape[0]))
+    first = _mean(z[:10])
+    for j in range(m):
+        tracker[at.MEAN, j] = first[j]
+    for t in range(n):
+        total = 0.0
+        for j in range(m):
+            tracker[at.Z, j] = z[t, j]
+            total += z[t, j]
+        innovate(table, loadings, newest, not np.isnan(total), tracker)
+        for i in range(errors.shape[1]):
+            errors[t, i] = tracker[at.ERROR, i]
+        absorb(1.0, 0.0, table, loadings, newest, tracker)
+        for j in range(m):
+            fits[t, j] = tracker[at.FIT, j]
+    return fits, errors
+
+
+@kernel
 def _persistence(x: Array, mean: Array) -> Array:
     n, m = x.shape
     running, slow, whole = _mean(x[:10]), np.zeros(m), np.zeros(m)
@@ -110,14 +139,14 @@ def _persistence(x: Array, mean: Array) -> Array:
     return slow
 
 
-@kernel
+@lean_kernel
 def _above(value: float, mark: float) -> float:
     """A step from 0 to 1 at ``mark``, softened so that a channel near it does not flap."""
     return min(max((value - mark) / 0.15 + 0.5, 0.0), 1.0)
 
 
 @kernel
-def _fit_levels(z: Array, errors: Array, table: Array, tracker: Array) -> Array:
+def _fit_levels(z: Array, fits: Array, table: Array, tracker: Array) -> Array:
     """Decide what each channel's level is measured against, and return the running levels.
 
     A steady channel is watched as it is. One that wanders is watched through its residual, and
@@ -126,12 +155,12 @@ def _fit_levels(z: Array, errors: Array, table: Array, tracker: Array) -> Array:
     n, m = z.shape
     common, follow = table[at.COMMON], table[at.FOLLOW]
     baseline, level = tracker[at.BASELINE], tracker[at.LEVEL]
-    persistence = _persistence(z, _mean(z))
+    persistence, shared = _persistence(z, _mean(z)), _persistence(fits, _mean(fits))
     for j in range(m):
-        common[j] = _above(persistence[j], _WANDERS)
+        common[j] = _above(max(persistence[j], shared[j]), _WANDERS)
     for t in range(n):
         for j in range(m):
-            z[t, j] += common[j] * (errors[t, j] - z[t, j])
+            z[t, j] -= common[j] * fits[t, j]
     mean, first = _mean(z), _mean(z[:10])
     persistence = _persistence(z, mean)
     for j in range(m):
@@ -153,26 +182,17 @@ def _fit_levels(z: Array, errors: Array, table: Array, tracker: Array) -> Array:
 
 
 @kernel
-def _fit_innovations(errors: Array, table: Array, tracker: Array) -> Array:
-    """Take the running mean and an autoregression out of each entry of ``errors``, in place."""
+def _fit_innovations(errors: Array, ar: Array) -> Array:
+    """Fit each entry's autoregression, and take it out of ``errors`` in place."""
     n, q = errors.shape
-    mean, lag, ar = tracker[at.MEAN], tracker[at.LAG], table[at.AR]
-    first = _mean(errors[:10])
-    for i in range(q):
-        mean[i] = first[i]
-    products, squares = np.zeros(q), np.zeros(q)
-    for t in range(n):
+    products, squares, lag = np.zeros(q), np.zeros(q), np.zeros(q)
+    for t in range(1, n):
         for i in range(q):
-            error = errors[t, i] = errors[t, i] - mean[i]
-            seen = not np.isnan(error)
-            error = error if seen else 0.0
-            products[i] += error * lag[i]
-            squares[i] += lag[i] * lag[i] if seen else 0.0
-            mean[i] += MEAN_RATE * error
-            lag[i] = error
+            product = errors[t, i] * errors[t - 1, i]
+            products[i] += 0.0 if np.isnan(product) else product
+            squares[i] += 0.0 if np.isnan(product) else errors[t - 1, i] * errors[t - 1, i]
     for i in range(q):
         ar[i] = min(max(products[i] / (squares[i] + 1e-12), -1.0), 1.0)
-        lag[i] = 0.0
     for t in range(n):
         for i in range(q):
             error, foretold = errors[t, i], ar[i] * lag[i]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, kernel
+from streamdpc._compile import Array, Indices, kernel, lean_kernel
 from streamdpc.engine.window import OVERFLOW
 
 # Quantiles come from this many rows, which is enough to tell a spike and far cheaper than all.
@@ -59,7 +59,7 @@ def transposed(rows: Array, columns: Indices) -> Array:
     return out
 
 
-@kernel
+@lean_kernel
 def _scale(z: Array, ordered: Array, centre: Array, scale: Array, reach: Array) -> bool:
     m, n = z.shape
     gaps = 0

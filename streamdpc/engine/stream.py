@@ -34,6 +34,7 @@ _GROWTH = 0.2
 _HABIT = 0.25
 _FORGIVEN = 10_000
 _SHORTEST_HOLD = 20
+_BRIEF = 40
 # A channel needs this many readings in the window to be modelled.
 _FEWEST_READINGS = 20
 
@@ -157,11 +158,13 @@ class Engine:
         window = self.window
         ended = 0 if self.model is None else int(self.tracker[at.COUNTERS, at.ENDED])
         if held := self._held():  # the hold has run out
+            habitual = self.hold_limit < self.settings.adapt_after / 2
             shortest = min(_SHORTEST_HOLD, self.settings.adapt_after)
             self.hold_limit = max(self.hold_limit * _HABIT, shortest)
-            self.rebaseline(keep=held)
+            self.rebaseline(keep=window.size if habitual else held)
         elif ended:  # the change went away, and its rows are never learnt
-            window.forget(window.size - 1 - (ended - self.shed), window.size - 1)
+            if ended > _BRIEF:
+                window.forget(window.size - 1 - (ended - self.shed), window.size - 1)
             self.shed = 0
             self.due = max(self.due, window.size)
         else:

@@ -7,7 +7,7 @@ the blocks share. It is stored as (entries, block width), each row holding its o
 
 import numpy as np
 
-from streamdpc._compile import Array, kernel
+from streamdpc._compile import Array, kernel, lean_kernel
 from streamdpc.decomposition.linalg import add_rows, cholesky, cross, solve_cholesky
 
 BLOCK = 64
@@ -99,7 +99,7 @@ def fill_missing(whitener: Array, u: Array) -> int:
     return count
 
 
-@kernel
+@lean_kernel
 def distance(whitener: Array, u: Array, pull: Array) -> float:
     """Return the squared Mahalanobis length of ``u``, and leave whitener @ u in ``pull``."""
     q, width = whitener.shape

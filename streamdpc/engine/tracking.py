@@ -1,0 +1,96 @@
+"""Follow a stream between refits: what each row was expected to be, and what it was.
+
+The filter runs twice a row. On the moves, which are the readings less their running means, it
+gives the errors that are scored. Every channel has the same running mean, so their relations
+hold in the moves too; and with slow drift gone, a gap or a spike does not jolt the factors. On
+the readings, with gaps filled and spikes discounted, it then gives the reconstruction.
+"""
+
+import numpy as np
+
+from streamdpc._compile import Array, Indices, lean_kernel
+from streamdpc.engine import model as at
+from streamdpc.engine.filter import combine, correct, shift_factors, update_covariance
+from streamdpc.engine.window import OVERFLOW
+
+MEAN_RATE = 0.1  # drift slower than about ten rows is left to the level view
+# Readings further out than this many deviations move the tracker no further.
+FAR = 1e4
+
+
+@lean_kernel
+def standardize_row(row: Array, columns: Indices, table: Array, z: Array) -> tuple[bool, float]:
+    """Fill ``z``. Return whether it has no gaps, and how many times past `FAR` it reached."""
+    total, peak = 0.0, FAR
+    for j in range(columns.shape[0]):
+        x, limit = row[columns[j]], table[at.LIMIT, j]
+        value = (x - table[at.CENTRE, j]) * table[at.GAIN, j] if abs(x) < OVERFLOW else np.nan
+        if abs(value) > limit:
+            if limit == FAR:
+                peak = max(peak, min(abs(value), 1e100))
+            value = np.copysign(limit, value)
+        z[j] = value
+        total += value
+    return not np.isnan(total), peak / FAR
+
+
+@lean_kernel
+def innovate(table: Array, loadings: Array, newest: Indices, whole: bool, tracker: Array) -> None:
+    """Filter the standardised row's moves, and fill in its errors and innovations."""
+    d, m = loadings.shape
+    moves, errors, covariance = tracker[at.MOVES], tracker[at.ERROR], tracker[at.COVARIANCE :]
+    precision, fit = table[at.PRECISION], tracker[at.FIT]
+    for j in range(m):
+        errors[j] = tracker[at.Z, j] - tracker[at.MEAN, j]
+    if not (whole and tracker[at.COUNTERS, at.STEADY]):
+        steady = update_covariance(covariance, errors, loadings, precision, newest)
+        tracker[at.COUNTERS, at.STEADY] = steady and whole
+    shift_factors(moves, newest, d)
+    for a in range(d):
+        tracker[at.FORECAST, a] = moves[a]
+    correct(moves, covariance, errors, loadings, precision, fit, tracker[at.WORK])
+    for j in range(m):
+        errors[j] -= fit[j]
+    for c in range(newest.shape[0]):
+        errors[m + c] = moves[newest[c]]
+    for i in range(m + newest.shape[0]):
+        tracker[at.INNOVATION, i] = errors[i] - table[at.AR, i] * tracker[at.LAG, i]
+
+
+@lean_kernel
+def discount(trust: float, loadings: Array, newest: Indices, tracker: Array) -> None:
+    """Keep only the share ``trust`` of what the row told the filter, so a spike has no echo."""
+    d, m = loadings.shape
+    moves, forecast = tracker[at.MOVES], tracker[at.FORECAST]
+    for c in range(newest.shape[0]):
+        forecast[newest[c]] = moves[newest[c]] - tracker[at.INNOVATION, m + c]
+        tracker[at.COVARIANCE + newest[c], newest[c]] += 1.0 - trust
+    tracker[at.COUNTERS, at.STEADY] = False
+    for a in range(d):
+        moves[a] += (1.0 - trust) * (forecast[a] - moves[a])
+    combine(moves, loadings, tracker[at.FIT])
+
+
+@lean_kernel
+def absorb(
+    trust: float, jump: float, table: Array, loadings: Array, newest: Indices, tracker: Array
+) -> None:
+    """Take the row in, and reconstruct it. The mean takes up the share ``jump`` of it at once.
+
+    The row as believed, with gaps filled and a spike discounted, is left in the WORK row.
+    """
+    d, m = loadings.shape
+    errors, believed, fit = tracker[at.ERROR], tracker[at.WORK], tracker[at.FIT]
+    for i in range(m + newest.shape[0]):
+        error = errors[i] - (1.0 - trust) * tracker[at.INNOVATION, i]
+        errors[i] = table[at.AR, i] * tracker[at.LAG, i] if np.isnan(error) else error
+        tracker[at.LAG, i] = (1.0 - jump) * errors[i]
+    for a in range(d):
+        tracker[at.MOVES, a] *= 1.0 - jump
+    for j in range(m):
+        move = fit[j] + errors[j]
+        believed[j] = tracker[at.MEAN, j] + move
+        tracker[at.MEAN, j] += (jump + (1.0 - jump) * MEAN_RATE) * move
+    factors, covariance = tracker[at.FACTORS], table[at.STEADY_COVARIANCE :]
+    shift_factors(factors, newest, d)
+    correct(factors, covariance, believed, loadings, table[at.PRECISION], fit, tracker[at.FORECAST])
