@@ -1,7 +1,24 @@
-"""Checks of arguments, shared by the public classes."""
+"""Checks of arguments and readings, shared by the public classes."""
 
-from numbers import Integral
+from collections.abc import Hashable
+from decimal import Decimal
+from math import inf, nan
+from numbers import Integral, Real
 from typing import Any, Literal
+
+import numpy as np
+
+
+def reading(key: Hashable, value: Any) -> float:
+    """Return a channel's value as a float, NaN if it is missing."""
+    if isinstance(value, (float, int, Real, np.bool_, Decimal)):
+        try:
+            return float(value)
+        except OverflowError:
+            return inf
+    if value is None or type(value).__name__ == "NAType":  # pandas' own missing value
+        return nan
+    raise TypeError(f"channel {key!r} holds {value!r:.60}, which is not a number")
 
 
 def whole(name: str, value: Any, least: int, most: int | None = None) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamdpc._checks import reading
 from streamdpc._compile import Array
-from streamdpc.engine.channels import reading
 
 
 def as_matrix(data: Any) -> tuple[Array, list[Hashable]]:
@@ -35,3 +35,11 @@ def as_matrix(data: Any) -> tuple[Array, list[Hashable]]:
         except TypeError as error:
             raise TypeError(f"row {i}: {error}") from None
     return numbers, keys
+
+
+def like(example: Any, values: Array, index: Any = None, columns: Any = None) -> Any:
+    """Return ``values`` as a frame if ``example`` is a pandas frame, by default with its labels."""
+    if not hasattr(example, "iloc"):
+        return values
+    index = example.index if index is None else index
+    return type(example)(values, index, example.columns if columns is None else columns)

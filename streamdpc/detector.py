@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from river import base
 
+from streamdpc._archive import StateError, write_atomically
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix
 from streamdpc.engine.channels import check_width
@@ -182,3 +184,32 @@ class DPCDetector(base.AnomalyDetector):
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""
         self._feed.rebaseline()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings and all that has been learnt. The file is replaced whole or not at all."""
+        write_atomically(path, self._to_bytes())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a saved detector, which carries on with the scores of one that never stopped.
+
+        Loading runs no code from the file. A cut, damaged or newer file raises `StateError`.
+        """
+        try:
+            return cls._from_bytes(Path(path).read_bytes())
+        except StateError as error:
+            raise StateError(f"{os.fspath(path)}: {error}") from None
+
+    def _to_bytes(self) -> bytes:
+        return self._feed.to_bytes()
+
+    @classmethod
+    def _from_bytes(cls, data: bytes) -> Self:
+        feed = Feed.from_bytes(data)
+        detector = cls(**asdict(feed.engine.settings))
+        detector._feed = feed
+        return detector
+
+    @property
+    def _refit_seconds(self) -> float:
+        return self._feed.engine.refit_seconds

@@ -3,30 +3,18 @@
 import logging
 import struct
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from decimal import Decimal
-from math import inf, nan
-from numbers import Real
+from math import nan
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from streamdpc._checks import reading
+
 # Bounds the memory that keys which never repeat can take.
 MAX_CHANNELS = 2000
 
 logger = logging.getLogger("streamdpc")
-
-
-def reading(key: Hashable, value: Any) -> float:
-    """Return a channel's value as a float, NaN if it is missing."""
-    if isinstance(value, (float, int, Real, np.bool_, Decimal)):
-        try:
-            return float(value)
-        except OverflowError:
-            return inf
-    if value is None or type(value).__name__ == "NAType":  # pandas' own missing value
-        return nan
-    raise TypeError(f"channel {key!r} holds {value!r:.60}, which is not a number")
 
 
 def check_row(x: Any) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streamdpc._checks import reading
 from streamdpc._compile import Array
-from streamdpc.engine.channels import MAX_CHANNELS, check_row, reading
+from streamdpc.engine.channels import MAX_CHANNELS, check_row
 from streamdpc.engine.window import OVERFLOW
 
 

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from streamdpc._archive import hashable, pack, unpack
 from streamdpc._compile import Array
 from streamdpc.engine import model as at
 from streamdpc.engine.differencing import Differencer
 from streamdpc.engine.settings import Settings
+from streamdpc.engine.state import capture, restore
 from streamdpc.engine.step import ANOMALY, SCORE, SHARES
 from streamdpc.engine.stream import Engine
 from streamdpc.engine.window import OVERFLOW
 
 # Rows that a block hands the engine at a time. The window keeps room for this many more.
 _CHUNK = 128
+_KIND = "detector"
 
 
 class Feed:
@@ -31,11 +34,37 @@ class Feed:
         self._done = 0
         self._new: dict[Hashable, float] | None = None
 
+    def __getstate__(self) -> tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]:
+        """Pickle through the versioned format. The keys go beside it, since they may be anything."""
+        values, arrays = capture(self.engine, self.differencer)
+        keys, last = values.pop("channels"), values.pop("last_readings")
+        return pack(_KIND, values, arrays), keys, last
+
+    def __setstate__(self, state: tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]) -> None:
+        values, arrays = unpack(_KIND, state[0])
+        Feed.__init__(self, Settings(**values["settings"]))
+        values.update(channels=state[1], last_readings=state[2])
+        restore(self.engine, self.differencer, values, arrays)
+
+    def to_bytes(self) -> bytes:
+        return pack(_KIND, *capture(self.engine, self.differencer))
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Feed":
+        values, arrays = unpack(_KIND, data)
+        feed = cls(Settings(**values["settings"]))
+        for name in ("channels", "last_readings"):
+            values[name] = hashable(values[name])
+        restore(feed.engine, feed.differencer, values, arrays)
+        return feed
+
+    def differenced(self, x: Mapping[Any, Any]) -> Mapping[Any, Any]:
+        """Return the row as the engine sees it."""
+        return self.differencer.changes(self.differencer.levels(x)) if self.differencer else x
+
     def judge(self, x: Mapping[Any, Any]) -> float:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
-        if self.differencer:
-            x = self.differencer.changes(self.differencer.levels(x))
-        self._judge(x)
+        self._judge(self.differenced(x) if self.differencer else x)
         return self.result.item(SCORE)
 
     def learn(self, x: Mapping[Any, Any]) -> None:
@@ -92,11 +121,13 @@ class Feed:
         return {keys[j]: value for j, value in zip(columns.tolist(), values.tolist(), strict=True)}
 
     def factors(self) -> list[float]:
-        """Return each factor's newest value at the row last judged."""
+        """Return each factor's newest value at the row last judged, and 0 for those not in use."""
         engine = self.engine
-        if not engine.ready or engine.model is None:
-            return []
-        return engine.ahead[at.FACTORS, engine.model.newest].tolist()
+        values = [0.0] * engine.window.n_factors
+        if engine.ready and engine.model is not None:
+            newest = engine.model.newest
+            values[: len(newest)] = engine.ahead[at.FACTORS, newest].tolist()
+        return values
 
     def process(self, rows: Array, keys: Sequence[Hashable]) -> tuple[Array, Array]:
         """Judge and learn each row. Return the results, and each alarm's shares by column."""

@@ -41,6 +41,7 @@ _RELEASE = 0.3
 _LASTING_WEIGHT = 0.1
 # Rows that the tracker is given to find its feet under a new baseline.
 _FOOTING = 5
+_REACH = 1.0
 # A refit waits for this many calm rows, since it restarts the tracker from the window's end.
 _CALM_BEFORE_REFIT = 20
 _MOST_DELAY = 100
@@ -138,11 +139,15 @@ def advance(
         spread = counters[at.SPREAD]
         spread += trust * _SPREAD_RATE * (min(sudden, sudden_top) * allowance - spread)
         counters[at.SPREAD] = spread if age >= 0 else min(spread, spread_top)
+        reach = 0.0
         for j in range(m):
+            if not table[at.FOLLOW, j]:
+                reach += table[at.COMMON, j] * tracker[at.FIT, j] ** 2 / m
             watched = tracker[at.WORK, j] - table[at.COMMON, j] * tracker[at.FIT, j]
             tracker[at.WORK, j] = watched - tracker[at.BASELINE, j]
             tracker[at.LEVEL, j] += LEVEL_RATE * (tracker[at.WORK, j] - tracker[at.LEVEL, j])
-        level = distance(level_whitener, tracker[at.LEVEL], tracker[at.FORECAST]) / (m * youth)
+        level = distance(level_whitener, tracker[at.LEVEL], tracker[at.FORECAST])
+        level /= m * youth * max(reach / _REACH, 1.0)
         if level > level_top:
             cut = np.sqrt(level_top / level)
             for j in range(m):

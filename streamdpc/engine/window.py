@@ -34,6 +34,10 @@ class Window:
         self._bytes = self.rows.reshape(-1).view(np.uint8).data
         self._stride = 8 * self.rows.shape[1]
 
+    @property
+    def n_factors(self) -> int:
+        return self.notes.shape[1] - FACTOR_NOTES
+
     def place(self, packed: bytes) -> None:
         """Write packed floats into the free row."""
         start = self.size * self._stride
