@@ -44,8 +44,8 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"the key {value!r} cannot be saved: use text, numbers or tuples of them")
 
 
-def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Return the values and the read-only arrays that `pack` was given."""
+def _open(data: bytes) -> tuple[dict[str, Any], memoryview]:
+    """Check the state, and return its header and payloads."""
     if not data.startswith(_MAGIC[: len(data)]) or not data:
         raise StateError("this is not streamdpc state" if data else "the state is empty")
     if len(data) < _PREFIX.size + _DIGEST_SIZE:
@@ -60,7 +60,17 @@ def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray
     if hashlib.sha256(body).digest() != data[-_DIGEST_SIZE:]:
         raise StateError("the state is cut short or damaged: its checksum does not match")
     offset = _PREFIX.size + length
-    header = json.loads(data[_PREFIX.size : offset])
+    return json.loads(data[_PREFIX.size : offset]), body[offset:]
+
+
+def kind_of(data: bytes) -> str:
+    return _open(data)[0]["kind"]
+
+
+def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the values and the read-only arrays that `pack` was given."""
+    header, body = _open(data)
+    offset = 0
     if header["kind"] != kind:
         raise StateError(f"this is the state of a {header['kind']}, not of a {kind}")
     arrays = {}

@@ -186,7 +186,7 @@ class DPCDetector(base.AnomalyDetector):
         self._feed.rebaseline()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings and all that has been learnt. The file is replaced whole or not at all."""
+        """Write the settings and all that has been learnt. The write is atomic."""
         write_atomically(path, self._to_bytes())
 
     @classmethod

@@ -71,7 +71,9 @@ def outliers(fit: SDPC) -> Figure:
     weights = np.asarray(fit.weights_)
     figure, (ax,) = _stacked([_height(len(fit.channels_))])
     rows, columns = np.nonzero(weights == 0)
-    ax.scatter(_times(getattr(fit.weights_, "index", None), len(weights))[rows], columns, 14, _ALARM)
+    ax.scatter(
+        _times(getattr(fit.weights_, "index", None), len(weights))[rows], columns, 14, _ALARM
+    )
     ax.set_ylim(len(fit.channels_) - 0.5, -0.5)
     ax.set_title(f"{len(rows)} of {weights.size} cells have no weight", loc="left")
     ax.grid(axis="y", color="0.92")

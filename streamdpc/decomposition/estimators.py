@@ -33,7 +33,8 @@ class DPC:
     standardize
         Give each channel the same weight, whatever its units. Results stay in the data's units.
     criterion
-        ``"bic"``, ``"loo"``, ``"aic"`` or ``"bng"``, or ``"gain"`` for the paper's rule: add lags
+        ``"noise"`` keeps a lag that takes more off the loss than chance would. ``"loo"``,
+        ``"aic"``, ``"bic"`` and ``"bng"`` are gdpc's. ``"gain"`` is the paper's rule: add lags
         until the next one takes less than ``min_gain`` off the loss.
     max_lags, max_components
         The most that ``"auto"`` considers.
@@ -79,7 +80,7 @@ class DPC:
         n_lags: int | Sequence[int] | Literal["auto"] = 5,
         *,
         standardize: bool = False,
-        criterion: str = "bic",
+        criterion: str = "noise",
         max_lags: int = 10,
         max_components: int = 5,
         explained: float = 0.9,
@@ -288,7 +289,7 @@ class SDPC(DPC):
         *,
         b: float = PAPER_BIWEIGHT.b,
         standardize: bool = False,
-        criterion: str = "bic",
+        criterion: str = "noise",
         max_lags: int = 10,
         max_components: int = 5,
         explained: float = 0.9,
@@ -339,7 +340,9 @@ def _finite_panel(Z: Any) -> tuple[Array, list[Any]]:
     if not panel.size:
         raise ValueError(f"the panel is empty: its shape is {panel.shape}")
     for t, j in np.argwhere(np.abs(panel) >= 1e150)[:1]:
-        raise ValueError(f"row {t} of channel {channels[j]!r} holds {panel[t, j]}, too large to fit")
+        raise ValueError(
+            f"row {t} of channel {channels[j]!r} holds {panel[t, j]}, too large to fit"
+        )
     return panel, channels
 
 

@@ -101,8 +101,8 @@ def solve_banded(band: Array, x: Array) -> None:
             x[t + d] -= ratio * x[t]
         band[0, t] = inverse
     for back in range(n - 1, -1, -1):
-        t = np.uint64(back)
-        total = x[t]
+        u = np.uint64(back)
+        total = x[u]
         for d in range(one, width):
-            total -= band[d, t] * x[t + d]
-        x[t] = total * band[0, t]
+            total -= band[d, u] * x[u + np.uint64(d)]
+        x[u] = total * band[0, u]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import log
+from math import log, sqrt
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from streamdpc._compile import Array
 from streamdpc.decomposition.solver import Component, Problem, descend, solve
 from streamdpc.decomposition.sweep import design
 
-CRITERIA = ("loo", "aic", "bic", "bng", "gain")
+CRITERIA = ("noise", "loo", "aic", "bic", "bng", "gain")
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _choose_lags(problem: Problem, plan: Plan, total: float) -> Component:
 
 
 def criterion_value(criterion: str, problem: Problem, fit: Component) -> float:
-    """Return one of the criteria of Peña, Smucler and Yohai's gdpc. Lower is better."""
+    """Lower is better. All but "noise" are the criteria of the R package gdpc."""
     m, n = problem.z.shape
     k = fit.n_lags
     if criterion == "loo":
@@ -81,6 +81,10 @@ def criterion_value(criterion: str, problem: Problem, fit: Component) -> float:
         leverage = np.minimum((basis * basis).sum(axis=1), 1 - 1e-9)
         return float((problem.scales(fit.residuals / (1 - leverage)) ** 2).sum())
     log_loss = log(max(fit.loss, 1e-300))
+    if criterion == "noise":
+        # What a needless lag takes off the log loss by chance, with room to spare: a little for
+        # its loadings, and more where few channels leave the factor free to follow the noise.
+        return log_loss + k * (3 / n + 2 / (max(m - 1, 1) * sqrt(n)))
     if criterion == "aic":
         return n * log_loss + 2 * m * (k + 2)
     if criterion == "bic":

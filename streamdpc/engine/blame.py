@@ -24,7 +24,9 @@ def measure_unit_faults(table: Array, loadings: Array, newest: Indices, sudden: 
     for j in range(m):
         fault, factors = np.zeros(m), np.zeros(d)
         fault[j] = 1.0
-        correct(factors, table[at.STEADY_COVARIANCE :], fault, loadings, table[at.PRECISION], fit, work)
+        correct(
+            factors, table[at.STEADY_COVARIANCE :], fault, loadings, table[at.PRECISION], fit, work
+        )
         for i in range(m):
             signature[i] = fault[i] - fit[i]
         for c in range(newest.shape[0]):

@@ -16,7 +16,7 @@ from streamdpc.engine.settings import Settings
 
 # On trending data neighbouring loadings come out huge and almost opposite, which a causal filter
 # cannot follow. This ridge keeps them moderate.
-_RIDGE = 0.003
+_RIDGE = 0.02
 # The window has moved by a fraction of its length, so the old factor is nearly right.
 _WARM_SWEEPS = 1
 # The most components and lags that "auto" considers.
@@ -44,7 +44,7 @@ def cold_components(panel: Panel, settings: Settings) -> list[Component]:
         n_lags=settings.n_lags,
         max_components=most,
         max_lags=min(_AUTO_LAGS, panel.z.shape[1] // 10),
-        criterion="bic",
+        criterion="noise",
         tol=1e-3,  # loose, since each later refit carries on from here
         max_iter=20,
     )

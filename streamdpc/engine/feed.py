@@ -35,12 +35,14 @@ class Feed:
         self._new: dict[Hashable, float] | None = None
 
     def __getstate__(self) -> tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]:
-        """Pickle through the versioned format. The keys go beside it, since they may be anything."""
+        """Pickle through the versioned format. The keys go beside it: they may be anything."""
         values, arrays = capture(self.engine, self.differencer)
         keys, last = values.pop("channels"), values.pop("last_readings")
         return pack(_KIND, values, arrays), keys, last
 
-    def __setstate__(self, state: tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]) -> None:
+    def __setstate__(
+        self, state: tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]
+    ) -> None:
         values, arrays = unpack(_KIND, state[0])
         Feed.__init__(self, Settings(**values["settings"]))
         values.update(channels=state[1], last_readings=state[2])

@@ -108,5 +108,3 @@ def combine(factors: Array, loadings: Array, fit: Array) -> None:
     for j in range(loadings.shape[1]):
         fit[j] = 0.0
     add_rows(fit, factors, loadings)
-
-

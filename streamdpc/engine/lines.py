@@ -18,7 +18,7 @@ TYPICAL, WATCH, ALARM, CEILING = range(4)
 
 _WATCH_RATE = 0.01
 # Each view's share of the false alarms. Those of the lasting views come in runs, and cost more.
-_SHARES = (0.7, 0.15, 0.15)
+_SHARES = (0.7, 0.1, 0.2)
 # The tail is fitted to this top share of the errors. Neighbouring rows of a lasting view say
 # much the same, so it needs more of them.
 _TAILS = (0.05, 0.1, 0.1)
@@ -28,7 +28,7 @@ _FEWEST_IN_TAIL = 20
 # lasting views get more room, since their false alarms last.
 _STEEPEST = (0.7, 1.0, 1.0)
 # For the same reason, an error as large as one reading this many deviations out is left out.
-_GROSS = 30.0
+_GROSS = 40.0
 # The running means stop this far over their lines, so they fall back as soon after a huge fault
 # as after a small one.
 _HEADROOM = 0.3

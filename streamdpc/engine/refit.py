@@ -12,7 +12,7 @@ from streamdpc.engine.blame import measure_unit_faults
 from streamdpc.engine.filter import update_covariance
 from streamdpc.engine.model import Model, new_tracker
 from streamdpc.engine.scaling import Panel, transposed
-from streamdpc.engine.step import BASELINE_RATE, LEVEL_RATE
+from streamdpc.engine.views import BASELINE_RATE, LEVEL_RATE
 from streamdpc.engine.tracking import FAR, MEAN_RATE, absorb, innovate
 from streamdpc.engine.whitening import fit_whitener
 
@@ -25,8 +25,8 @@ _CONSTANT_MOVE = 30.0
 # white noise, 0.5 for an autoregression of 0.9, and over 0.7 for a random walk. A channel that
 # wanders has no level to hold, so its baseline follows it.
 _WANDERS = 0.7
-_NOT_WHITE = 0.3
-_FOLLOW_RATE = 0.1
+_NOT_WHITE = 0.2
+_FOLLOW_RATE = 0.2
 
 
 def build_model(
@@ -56,6 +56,7 @@ def build_model(
     outlying = scales * PAPER_BIWEIGHT.c if robust else np.full(m, np.inf)
     z = _cleaned(panel.z, residuals, outlying, panel.reach, intercept)
     fits, errors = _replay(z, table, loadings, newest, tracker)
+    tracker[at.Z : at.COVARIANCE] = 0.0
     settled = min(d, n // 4)  # the filter starts from nothing
     z, fits, errors = z[settled:], fits[settled:], errors[settled:]
     floor = np.full(q, _LEAST_VARIANCE)
@@ -74,7 +75,7 @@ def build_model(
 
 @kernel
 def _cleaned(z: Array, r: Array, outlying: Array, reach: Array, intercept: Array) -> Array:
-    """Return (T, m) rows in which a cell that is both wild and badly fitted gives way to its fit."""
+    """Return (T, m) rows in which a cell both wild and badly fitted gives way to its fit."""
     m, n = z.shape
     out = np.empty((n, m))
     for first in range(0, n, 64):
@@ -155,9 +156,9 @@ def _fit_levels(z: Array, fits: Array, table: Array, tracker: Array) -> Array:
     n, m = z.shape
     common, follow = table[at.COMMON], table[at.FOLLOW]
     baseline, level = tracker[at.BASELINE], tracker[at.LEVEL]
-    persistence, shared = _persistence(z, _mean(z)), _persistence(fits, _mean(fits))
+    persistence = _persistence(z, _mean(z))
     for j in range(m):
-        common[j] = _above(max(persistence[j], shared[j]), _WANDERS)
+        common[j] = _above(persistence[j], _WANDERS)
     for t in range(n):
         for j in range(m):
             z[t, j] -= common[j] * fits[t, j]

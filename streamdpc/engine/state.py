@@ -25,7 +25,9 @@ _NUMBERS = (
 _ARRAYS = ("tracker", "history", "lines")
 
 
-def capture(engine: Engine, differencer: Differencer | None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def capture(
+    engine: Engine, differencer: Differencer | None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     window = engine.window
     values = {
         "settings": asdict(engine.settings),
@@ -43,7 +45,12 @@ def capture(engine: Engine, differencer: Differencer | None) -> tuple[dict[str, 
     return values, arrays
 
 
-def restore(engine: Engine, differencer: Differencer | None, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def restore(
+    engine: Engine,
+    differencer: Differencer | None,
+    values: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+) -> None:
     """Put what `capture` gave into a new engine with the same settings."""
     engine.channels = Channels(values["channels"])
     rows, notes = arrays["rows"].copy(), arrays["notes"].copy()

@@ -1,11 +1,5 @@
 """One row: reconstruct it, judge it, and decide whether it may be learnt.
 
-A row is judged in three views, each a whitened error that is near 1 on a normal row:
-
-- sudden: this row's reconstruction error, less what the last few errors foretold;
-- spread: the running mean of the sudden error, for a relation that has come loose;
-- level: the running mean of each channel's departure from its baseline, for a lasting shift.
-
 The row loop and the block path both run `advance`. docs/method.md has the reasons in full.
 """
 
@@ -15,9 +9,17 @@ from numpy.typing import NDArray
 from streamdpc._compile import Array, Indices, lean_kernel
 from streamdpc.engine import model as at
 from streamdpc.engine.blame import blame
-from streamdpc.engine.lines import ALARM, CEILING, LEVEL_VIEW, SPREAD_VIEW, SUDDEN_VIEW, TYPICAL, WATCH
+from streamdpc.engine.lines import (
+    ALARM,
+    CEILING,
+    LEVEL_VIEW,
+    SPREAD_VIEW,
+    SUDDEN_VIEW,
+    TYPICAL,
+    WATCH,
+)
 from streamdpc.engine.tracking import absorb, discount, innovate, standardize_row
-from streamdpc.engine.whitening import distance, fill_missing
+from streamdpc.engine.views import level_error, spread_error, sudden_error
 from streamdpc.engine.window import FACTOR_NOTES, OVERFLOW
 
 STATUSES = ("warming_up", "normal", "anomaly", "shifted", "rebaselined")
@@ -26,12 +28,6 @@ WARMING_UP, NORMAL, ANOMALY, SHIFTED, REBASELINED = range(5)
 # Columns of the results. Given room from SHARES on, an alarm's channels get their shares there.
 SCORE, RECONSTRUCTION_ERROR, STATUS, SHARES = range(4)
 
-# The rate of each running mean. All remember about ten rows: long enough to average noise away,
-# and short enough for an alarm to end soon after its cause.
-LEVEL_RATE = 0.15
-_SPREAD_RATE = 0.07
-# A steady channel's baseline follows this slowly, and only while nothing is suspect.
-BASELINE_RATE = 0.0005
 # This many suspect rows in a row are a lasting change, not a burst of noise.
 _LASTING = 8
 # Evidence is 0 at a line and -1 on a typical row. A hold ends this far under the watch lines, so
@@ -41,7 +37,6 @@ _RELEASE = 0.3
 _LASTING_WEIGHT = 0.1
 # Rows that the tracker is given to find its feet under a new baseline.
 _FOOTING = 5
-_REACH = 1.0
 # A refit waits for this many calm rows, since it restarts the tracker from the window's end.
 _CALM_BEFORE_REFIT = 20
 _MOST_DELAY = 100
@@ -81,6 +76,9 @@ def advance(
     notes: NDArray[np.float32],
     start: int,
     stop: int,
+    before: Array,
+    tracker: Array,
+    results: Array,
     due: int,
     hold_limit: int,
     youth: float,
@@ -91,9 +89,6 @@ def advance(
     newest: Indices,
     sudden_whitener: Array,
     level_whitener: Array,
-    before: Array,
-    tracker: Array,
-    results: Array,
 ) -> int:
     """Judge ``rows[start:stop]``, moving a copy of ``before`` on in ``tracker``.
 
@@ -108,50 +103,33 @@ def advance(
     q = m + newest.shape[0]
     watch = np.exp(lines[WATCH, SUDDEN_VIEW])
     spread_top, level_top = np.exp(lines[CEILING, SPREAD_VIEW]), np.exp(lines[CEILING, LEVEL_VIEW])
-    sudden_top = 1.5 * np.exp(lines[ALARM, SUDDEN_VIEW])
     for t in range(start, stop):
         row = rows[t]
         whole, beyond = standardize_row(row, columns, table, tracker[at.Z])
         innovate(table, loadings, newest, whole, tracker)
 
-        # The sudden view. A missing entry counts as a typical one.
-        gaps = 0 if whole else fill_missing(sudden_whitener, tracker[at.INNOVATION])
-        sudden = distance(sudden_whitener, tracker[at.INNOVATION], tracker[at.WORK])
-        sudden = (sudden + gaps) / (q * youth)
+        sudden, gaps, repeats = sudden_error(sudden_whitener, whole, tracker)
         # Under a new baseline the old model stands in, and only what is new to it counts.
         age = counters[at.AGE]
         allowance = max(counters[at.SPREAD], 1.0) if age >= 0 else 1.0
-        sudden = max(sudden / allowance, 1e-12)
+        sudden = max(sudden / (youth * allowance), 1e-12)
 
-        # One surprise is discounted as a spike. A second is a jump, and the tracker goes with it.
+        # A surprise is discounted as a spike. If it repeats, it is a jump that the tracker takes.
         trust, jump = 1.0, 0.0
         if 0 <= age < _FOOTING:
             jump = 1.0
-        elif sudden > watch and counters[at.SURPRISED]:
+        elif sudden <= watch:
+            for i in range(q):
+                tracker[at.SURPRISE, i] = 0.0
+        elif repeats:
             jump = 1.0 - np.sqrt(watch / sudden)
-        elif sudden > watch:
+        else:
             trust = watch / sudden
             discount(trust, loadings, newest, tracker)
-        counters[at.SURPRISED] = sudden > watch
         absorb(trust, jump, table, loadings, newest, tracker)
-
-        # The lasting views.
-        spread = counters[at.SPREAD]
-        spread += trust * _SPREAD_RATE * (min(sudden, sudden_top) * allowance - spread)
-        counters[at.SPREAD] = spread if age >= 0 else min(spread, spread_top)
-        reach = 0.0
-        for j in range(m):
-            if not table[at.FOLLOW, j]:
-                reach += table[at.COMMON, j] * tracker[at.FIT, j] ** 2 / m
-            watched = tracker[at.WORK, j] - table[at.COMMON, j] * tracker[at.FIT, j]
-            tracker[at.WORK, j] = watched - tracker[at.BASELINE, j]
-            tracker[at.LEVEL, j] += LEVEL_RATE * (tracker[at.WORK, j] - tracker[at.LEVEL, j])
-        level = distance(level_whitener, tracker[at.LEVEL], tracker[at.FORECAST])
-        level /= m * youth * max(reach / _REACH, 1.0)
-        if level > level_top:
-            cut = np.sqrt(level_top / level)
-            for j in range(m):
-                tracker[at.LEVEL, j] *= cut
+        top = spread_top if age < 0 else np.inf
+        spread = spread_error(min(sudden, watch) * allowance, trust, top, counters)
+        level = level_error(level_whitener, table, level_top * youth, tracker) / youth
 
         logs = (np.log(sudden), np.log(max(spread, 1e-12)), np.log(max(level, 1e-12)))
         suspicion = evidence = -np.inf
@@ -166,13 +144,8 @@ def advance(
         counters[at.LEADER] = SUDDEN_VIEW if new > 0 else counters[at.LEADER]
 
         _hold(suspicion, hold_limit > 0 and age < 0, counters)
-        counters[at.LATCHED] = counters[at.HELD] and (counters[at.LATCHED] or evidence > 0)
-        evidence += _RELEASE * counters[at.LATCHED]
         if evidence > 0:
             evidence = max(new, _LASTING_WEIGHT * np.log1p(evidence))
-        follow = BASELINE_RATE if counters[at.CALM] else 0.0
-        for j in range(m):
-            tracker[at.BASELINE, j] += (follow + table[at.FOLLOW, j]) * tracker[at.WORK, j]
 
         # The verdict. The odds of the score grow slowly, so large errors keep their order.
         odds = 1.0 + evidence if evidence > 0 else np.exp(evidence)
@@ -197,11 +170,24 @@ def advance(
         results[done - 1, STATUS] = status
         if score > 0.5 and results.shape[1] > SHARES:
             shares = results[done - 1][SHARES:]
-            blame(row, columns, table, loadings, newest, sudden_whitener, level_whitener, tracker, shares)
+            blame(
+                row,
+                columns,
+                table,
+                loadings,
+                newest,
+                sudden_whitener,
+                level_whitener,
+                tracker,
+                shares,
+            )
 
         if counters[at.HELD]:
             if counters[at.HELD] >= hold_limit:
                 return -done
-        elif counters[at.ENDED] or t + 1 >= due + (counters[at.CALM] < _CALM_BEFORE_REFIT) * _MOST_DELAY:
+        elif (
+            counters[at.ENDED]
+            or t + 1 >= due + (counters[at.CALM] < _CALM_BEFORE_REFIT) * _MOST_DELAY
+        ):
             return -done
     return stop - start

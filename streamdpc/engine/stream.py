@@ -3,6 +3,7 @@
 import logging
 from math import exp
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,7 @@ _SHORTEST_HOLD = 20
 _BRIEF = 40
 # A channel needs this many readings in the window to be modelled.
 _FEWEST_READINGS = 20
+_LONG_GAP = 0.25  # as a share of the window
 
 
 class Engine:
@@ -67,7 +69,7 @@ class Engine:
         self.ready = self.calibration_left <= 0
         exact = self.fresh or not self.ready  # no waiting for calm rows, and no hold
         self.deadline = self.due if exact else _NEVER
-        self._arguments = (
+        self._arguments: tuple[Any, ...] = (
             _NEVER if exact else self.due,
             0 if exact else int(self.hold_limit),
             self.youth,
@@ -87,10 +89,10 @@ class Engine:
                 window.notes,
                 window.size,
                 window.size + n,
-                *self._arguments,  # type: ignore[arg-type]
                 self.tracker,
                 self.ahead,
                 results,
+                *self._arguments,
             )
         if not self.ready:
             results[:n] = 0.0
@@ -142,7 +144,7 @@ class Engine:
             self.fresh = self.announce = True
             self.due = settings.first_fit
             counters = self.tracker[at.COUNTERS]
-            counters[[at.HELD, at.LATCHED, at.RUN, at.AGE]] = 0
+            counters[[at.HELD, at.RUN, at.AGE]] = 0
             counters[at.SPREAD] = exp(np.median(recent)) if len(recent) else 1.0
             if window.size >= self.due:
                 self._refit()
@@ -238,9 +240,19 @@ class Engine:
         if not width or -OVERFLOW < rows.min() <= rows.max() < OVERFLOW:
             return np.arange(width)
         seen = np.abs(rows) < OVERFLOW
-        count, span = seen.sum(axis=0), len(rows) - seen.argmax(axis=0)
+        count = seen.sum(axis=0)
         usable = count >= min(_FEWEST_READINGS, len(rows) // 3)
-        usable &= span >= 0.75 * self.settings.first_fit
+        # The others' errors differ with and without a channel. So one that was long absent waits
+        # until it has a history, and the window then starts where that history does.
+        span = np.full(width, len(rows))
+        for j in np.flatnonzero(usable & (count < (1 - _LONG_GAP) * len(rows))):
+            edges = np.concatenate([[-1], np.flatnonzero(seen[:, j]), [len(rows)]])
+            for gap in np.flatnonzero(np.diff(edges) > _LONG_GAP * len(rows) + 1)[-1:]:
+                span[j] = len(rows) - edges[gap + 1]
+        usable &= span >= (1 - _LONG_GAP) * min(self.settings.first_fit, len(rows))
+        if usable.any() and (shortest := int(span[usable].min())) < len(rows):
+            self.window.keep_last(shortest)
+            self.learnt = shortest
         kept = count > 0
         if self.model is not None:
             kept[self.model.columns] = True  # in case this refit fails

@@ -1,0 +1,315 @@
+"""One spell in the consumer group: take partitions over, score them, commit and checkpoint.
+
+For each partition, checkpoint <= committed offset <= messages whose output has arrived. A
+restore loads the checkpoint, replays in silence up to the committed offset, and writes from there.
+"""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
+
+from streamdpc import StateError
+from streamdpc_connectors.kafka.checkpoints import Checkpoints
+from streamdpc_connectors.kafka.clients import Clients, WorkerError
+from streamdpc_connectors.kafka.metrics import Metrics
+from streamdpc_connectors.kafka.output import Sender
+from streamdpc_connectors.kafka.partition import Partition, Recipe
+from streamdpc_connectors.limits import BadRecord
+from streamdpc_connectors.rows import RowReader
+from streamdpc_connectors.saved import born_at
+
+logger = logging.getLogger("streamdpc")
+
+_COMMIT_SECONDS = 1.0
+_WAY_ON = "Pass --reset-state to discard it and warm up afresh"
+
+
+@dataclass(frozen=True)
+class Job:
+    """A `Worker`'s checked arguments."""
+
+    input_topic: str
+    output_topic: str
+    state_topic: str
+    dead_letter_topic: str
+    group_id: str
+    recipe: Recipe
+    alarms_only: bool
+    exactly_once: bool
+    checkpoint_interval: float
+    reset_before: float | None
+
+
+@dataclass
+class _Owned:
+    partition: Partition
+    sender: Sender
+    committed: int
+    checkpointed: int
+    checkpointed_at: float
+
+
+class _Listener(ConsumerRebalanceListener):
+    """Runs on the client's I/O thread, where nothing may block. So it only takes notes."""
+
+    def __init__(self, consumer: Any) -> None:
+        self.consumer = consumer
+        self.events: deque[tuple[str, set[TopicPartition]]] = deque()
+
+    def on_partitions_revoked(self, revoked: Any) -> None:
+        self.events.append(("revoked", set(revoked)))
+
+    def on_partitions_lost(self, lost: Any) -> None:
+        self.events.append(("lost", set(lost)))
+
+    def on_partitions_assigned(self, assigned: Any) -> None:
+        self.events.append(("assigned", set(assigned)))
+        for place in assigned:  # fetch nothing until its state is back
+            self.consumer.pause(place)
+            self.consumer.seek(place, 0)
+
+
+class Membership:
+    def __init__(
+        self, job: Job, clients: Clients, metrics: Metrics, give_up: Callable[[], bool]
+    ) -> None:
+        self.job, self.clients, self.metrics, self.give_up = job, clients, metrics, give_up
+        self.reader = RowReader(job.recipe.layout)
+        self.owned: dict[TopicPartition, _Owned] = {}
+        self.waiting: set[TopicPartition] = set()  # assigned, and not yet restored
+        self.parked: dict[TopicPartition, _Owned] = {}  # revoked, and may come straight back
+        self.settled_at = time.monotonic()
+        self._resources = ExitStack()
+
+    def join(self, n_outputs: int, n_states: int) -> None:
+        job = self.job
+        self.n_outputs = n_outputs
+        # A missing offset must be an error, never a silent jump.
+        self.consumer = self.clients.consumer(group_id=job.group_id, auto_offset_reset="none")
+        self._resources.callback(self.consumer.close, autocommit=False, timeout_ms=5000)
+        self.checkpoints = Checkpoints(
+            self.clients, job.state_topic, n_states, job.input_topic, self.give_up
+        )
+        self._resources.callback(self.checkpoints.close)
+        if not job.exactly_once:
+            self.shared_sender = Sender(self.clients.producer(), self.give_up)
+            self._resources.callback(self.shared_sender.close)
+        self.listener = _Listener(self.consumer)
+        self.consumer.subscribe([job.input_topic], listener=self.listener)
+
+    def close(self) -> None:
+        for place in list(self.owned):
+            self._release(place)
+        with suppress(errors.KafkaError):
+            self._resources.close()
+
+    def step(self) -> None:
+        """Handle one batch. Nothing more is fetched until its output has arrived."""
+        try:
+            batches = self.consumer.poll(timeout_ms=0 if self.waiting else 200)
+        except errors.OffsetOutOfRangeError as error:
+            raise errors.KafkaError(f"the input has moved from under us: {error}") from None
+        self._follow_rebalances()
+        for place, messages in batches.items():
+            if owned := self.owned.get(place):  # else it will be fetched again after a seek
+                self._score(place, owned, messages)
+        if not self.job.exactly_once:
+            self.shared_sender.flush()
+        if self.waiting:  # one at a time, so that the group hears from us in between
+            self._take_over(self.waiting.pop())
+        if time.monotonic() - self.settled_at >= min(_COMMIT_SECONDS, self.job.checkpoint_interval):
+            self.settle()
+
+    def settle(self, checkpoint: bool = False) -> None:
+        """Commit offsets, then write the checkpoints that are due."""
+        self._follow_rebalances()
+        now = self.settled_at = time.monotonic()
+        for place, owned in self.owned.items():
+            partition = owned.partition
+            with suppress(errors.IllegalStateError, KeyError):  # it is being revoked
+                # Transaction markers take up offsets but are never delivered.
+                position = self.consumer.position(place, timeout_ms=0)
+                if position and not self.listener.events:
+                    partition.offset = max(partition.offset, position)
+                end = self.consumer.highwater(place) or 0
+                self.metrics.lag.labels(place.partition).set(max(end - partition.offset, 0))
+            self.metrics.streams.labels(place.partition).set(len(partition.streams))
+        if not self.job.exactly_once and not self._commit():
+            return
+        for owned in self.owned.values():
+            due = checkpoint or now - owned.checkpointed_at >= self.job.checkpoint_interval
+            if due and owned.partition.offset > owned.checkpointed:
+                self._checkpoint(owned)
+
+    def _commit(self) -> bool:
+        behind = {p: o for p, o in self.owned.items() if o.partition.offset > o.committed}
+        try:
+            if behind:
+                offsets = {p: OffsetAndMetadata(o.partition.offset) for p, o in behind.items()}
+                self.consumer.commit(offsets, timeout_ms=5000)
+        except (errors.CommitFailedError, errors.RebalanceInProgressError, errors.KafkaTimeoutError):
+            return False  # whoever has the partition next repeats these outputs
+        for owned in behind.values():
+            owned.committed = owned.partition.offset
+        return True
+
+    def _checkpoint(self, owned: _Owned) -> None:
+        partition = owned.partition
+        self.checkpoints.write(partition.number, partition.offset, partition.to_bytes())
+        owned.checkpointed, owned.checkpointed_at = partition.offset, time.monotonic()
+
+    def _follow_rebalances(self) -> None:
+        while self.listener.events:
+            event, places = self.listener.events.popleft()
+            self.waiting -= places
+            for place in places & self.owned.keys():
+                self.parked[place] = self._release(place)
+            if event == "assigned":
+                self.waiting |= places
+            if event != "revoked":
+                self.parked = {p: o for p, o in self.parked.items() if p in self.waiting}
+
+    def _release(self, place: TopicPartition) -> _Owned:
+        owned = self.owned.pop(place)
+        if self.job.exactly_once:
+            owned.sender.close()
+        for gauge in (self.metrics.lag, self.metrics.streams):
+            with suppress(KeyError):
+                gauge.remove(place.partition)
+        return owned
+
+    def _take_over(self, place: TopicPartition) -> None:
+        with ExitStack() as undo:
+            if self.job.exactly_once:
+                # One id for each partition: starting it fences the last owner and settles its open
+                # transaction, so the offset that we read next is final.
+                name = f"streamdpc-{self.job.group_id}-{place.topic}-{place.partition}"
+                sender = Sender(self.clients.producer(transactional_id=name), self.give_up)
+                undo.callback(sender.close)
+                sender.producer.init_transactions()
+            else:
+                sender = self.shared_sender
+            committed = self.consumer.committed(place, timeout_ms=30_000)
+            parked = self.parked.pop(place, None)
+            if parked:
+                partition, checkpointed = parked.partition, parked.checkpointed
+            else:
+                partition = self._restore(place, committed)
+                checkpointed = partition.offset
+            undo.pop_all()
+        committed = max(committed or 0, partition.offset)
+        since = parked.checkpointed_at if parked else time.monotonic()
+        self.owned[place] = _Owned(partition, sender, committed, checkpointed, since)
+        with suppress(errors.IllegalStateError, KeyError, ValueError):  # already revoked again
+            if not self.listener.events:
+                self.consumer.seek(place, partition.offset)
+                self.consumer.resume(place)
+        logger.info(
+            "partition %d: %d streams at offset %d, writing from offset %d",
+            *(place.partition, len(partition.streams), partition.offset, committed),
+        )
+
+    def _restore(self, place: TopicPartition, committed: int | None) -> Partition:
+        job, number = self.job, place.partition
+        data = self.checkpoints.read(number)
+        first = self.consumer.beginning_offsets([place])[place]
+        if data is not None and not (job.reset_before and born_at(data) < job.reset_before):
+            try:
+                partition = Partition.from_bytes(data, number, job.recipe, self.reader)
+                self._require_input(place, partition.offset, first)
+            except StateError as error:
+                raise WorkerError(f"partition {number}: {error}. {_WAY_ON}") from None
+            if committed is not None and committed < partition.offset and not job.exactly_once:
+                logger.warning(
+                    "partition %d: the group's offset %d is behind the checkpoint, and is ignored; "
+                    "--reset-state would score from there",
+                    *(number, committed),
+                )
+            return partition
+        self.checkpoints.delete(number)
+        if committed is None:
+            latest = self.clients.options.get("auto_offset_reset") == "latest"
+            committed = self.consumer.end_offsets([place])[place] if latest else first
+        else:
+            logger.warning("partition %d: starting with no state at offset %d", number, committed)
+            if committed > self.consumer.end_offsets([place])[place]:
+                committed = first
+        partition = Partition(number, max(committed, first), job.recipe, self.reader)
+        self.checkpoints.write(number, partition.offset, partition.to_bytes())
+        return partition
+
+    def _require_input(self, place: TopicPartition, offset: int, first: int) -> None:
+        if offset < first:
+            raise StateError(
+                f"the state is from offset {offset}, and retention has removed the input before "
+                f"offset {first}"
+            )
+        if offset > (end := self.consumer.end_offsets([place])[place]):
+            raise StateError(
+                f"the state is from offset {offset}, but the input ends at {end}: it has been "
+                "cut or made anew"
+            )
+
+    def _score(self, place: TopicPartition, owned: _Owned, messages: list[Any]) -> None:
+        job, partition, sender = self.job, owned.partition, owned.sender
+        transaction = job.exactly_once and messages[-1].offset >= owned.committed
+        if transaction:
+            sender.producer.begin_transaction()
+        rows = alarms = 0
+        for message in messages:
+            if message.offset < partition.offset:
+                continue
+            partition.offset = message.offset + 1
+            if message.value is None:  # a tombstone
+                continue
+            replaying = message.offset < owned.committed
+            try:
+                records = partition.take(message.key, message.value, message.timestamp)
+            except BadRecord as error:
+                if not replaying:
+                    sender.send_dead_letter(job.dead_letter_topic, message, str(error))
+                    self.metrics.dead_letters.inc()
+                continue
+            for record in () if replaying else records:
+                rows += 1
+                alarms += record["is_anomaly"]
+                if record["is_anomaly"] or not job.alarms_only:
+                    self._write(sender, message, record)
+        if transaction:
+            sender.flush()
+            offsets = {place: OffsetAndMetadata(partition.offset)}
+            sender.producer.send_offsets_to_transaction(offsets, self.consumer.group_metadata())
+            sender.producer.commit_transaction()
+            owned.committed = partition.offset
+        self.metrics.rows.inc(rows)
+        self.metrics.alarms.inc(alarms)
+        self._report(partition)
+
+    def _write(self, sender: Sender, message: Any, record: dict[str, Any]) -> None:
+        key = message.key
+        if self.job.recipe.layout.interval:  # a gathered row comes from many messages
+            key = record["key"] and record["key"].encode()
+        origin = {"topic": message.topic, "partition": message.partition, "offset": message.offset}
+        # Records with no key would be scattered, and lose their order.
+        partition = message.partition % self.n_outputs if key is None else None
+        sender.send(self.job.output_topic, orjson.dumps(origin | record), key, partition)
+
+    def _report(self, partition: Partition) -> None:
+        self.metrics.refit_seconds.inc(partition.refit_seconds)
+        self.metrics.late_readings.inc(partition.late_readings)
+        for key in partition.newcomers:
+            for other in (o.partition for o in self.owned.values()):
+                if other is not partition and key in other.streams:
+                    logger.warning(
+                        "stream %.80r is in partitions %d and %d, and each part gets its own "
+                        "detector: send a stream to one partition",
+                        *(key, other.number, partition.number),
+                    )
+        partition.newcomers, partition.refit_seconds, partition.late_readings = [], 0.0, 0

@@ -1,0 +1,63 @@
+"""Write records and dead letters, and know that they have arrived."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from kafka import KafkaProducer, errors
+
+# Leaves room for the key and headers under Kafka's default limit on a message.
+_DEAD_LETTER_BYTES = 900_000
+_LONGEST_KEY = 64 * 1024
+
+
+class Sender:
+    """A producer whose `flush` raises if anything sent since the last one has failed."""
+
+    def __init__(self, producer: KafkaProducer, give_up: Callable[[], bool]) -> None:
+        self.producer = producer
+        self._give_up = give_up
+        self._unconfirmed: list[Any] = []
+
+    def send(
+        self,
+        topic: str,
+        value: bytes | None,
+        key: bytes | None,
+        partition: int | None = None,
+        headers: list[tuple[str, bytes]] | None = None,
+    ) -> None:
+        self._unconfirmed.append(self.producer.send(topic, value, key, headers, partition))
+
+    def send_dead_letter(self, topic: str, message: Any, reason: str) -> None:
+        """Send a message's own bytes on, in parts if they are too many for one."""
+        value = message.value
+        starts = range(0, len(value) or 1, _DEAD_LETTER_BYTES)
+        for i, start in enumerate(starts):
+            about = {
+                "topic": message.topic,
+                "partition": message.partition,
+                "offset": message.offset,
+                "reason": reason,
+                "part": f"{i + 1}/{len(starts)}",
+            }
+            headers = [(name, str(v).encode(errors="replace")) for name, v in about.items()]
+            key = message.key and message.key[:_LONGEST_KEY]
+            self.send(topic, value[start : start + _DEAD_LETTER_BYTES], key, headers=headers)
+
+    def flush(self) -> None:
+        unconfirmed, self._unconfirmed = self._unconfirmed, []
+        while unconfirmed:
+            try:
+                self.producer.flush(timeout=1)
+                break
+            except errors.KafkaTimeoutError:
+                if self._give_up():
+                    raise
+        for future in unconfirmed:
+            if not future.succeeded():
+                future.get(timeout=5)
+
+    def close(self) -> None:
+        with suppress(errors.KafkaError):
+            self.producer.close(timeout=0)

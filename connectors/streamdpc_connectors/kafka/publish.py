@@ -1,0 +1,45 @@
+"""Put rows and control messages on a topic."""
+
+import json
+import time
+from collections.abc import Iterable
+from contextlib import closing
+from typing import Any
+
+from streamdpc_connectors.control import rebaseline_message
+from streamdpc_connectors.kafka.clients import Clients
+from streamdpc_connectors.kafka.output import Sender
+
+
+def publish(
+    clients: Clients,
+    topic: str,
+    batches: Iterable[Iterable[tuple[str | None, dict[str, Any]]]],
+    rate: float | None = None,
+) -> int:
+    """Send (key, fields) pairs, at most ``rate`` a second, and return their count."""
+    sent = 0
+    with clients.topics() as topics:
+        topics.ensure(topic, 1)
+        with closing(Sender(clients.producer(), lambda: False)) as sender:
+            began = time.monotonic()
+            for batch in batches:
+                for key, fields in batch:
+                    if rate:
+                        time.sleep(max(began + sent / rate - time.monotonic(), 0))
+                    value = json.dumps(fields).encode()  # orjson would turn infinity into null
+                    # Rows with no key are one stream, which must stay in one partition.
+                    sender.send(topic, value, key.encode() if key else None, None if key else 0)
+                    sent += 1
+                sender.flush()
+    return sent
+
+
+def send_rebaseline(clients: Clients, topic: str, key: str | None) -> None:
+    """Tell every partition: producers differ in which one they give a key."""
+    with clients.topics() as topics:
+        n_partitions = topics.partitions(topic)
+        with closing(Sender(clients.producer(), lambda: False)) as sender:
+            for partition in range(n_partitions):
+                sender.send(topic, rebaseline_message(key), key.encode() if key else None, partition)
+            sender.flush()

@@ -1,0 +1,55 @@
+"""Save many streams together with the settings that made them."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from streamdpc import DPCDetector, StateError
+from streamdpc._archive import pack, unpack
+from streamdpc.engine.settings import Settings
+from streamdpc_connectors.layout import Layout
+from streamdpc_connectors.stream import Stream
+
+_KIND = "set of streams"
+
+
+def settings_of(detector: DPCDetector, layout: Layout, **others: Any) -> dict[str, Any]:
+    """Return all that a stream's scores depend on, as it reads back from JSON."""
+    settings = {**asdict(Settings.of(detector)), **asdict(layout), **others}
+    settings.update(ignore=sorted(layout.ignore), columns=sorted(layout.columns))
+    return json.loads(json.dumps(settings))
+
+
+def require_same(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Raise an error that names each setting that differs. One that was not saved cannot."""
+    changes = [
+        f"{name} was {saved[name]!r} and is now {value!r}"
+        for name, value in wanted.items()
+        if saved.get(name, value) != value
+    ]
+    if changes:
+        raise StateError(f"the state was saved under other settings: {'; '.join(changes)}")
+
+
+def pack_streams(streams: Iterable[Stream], settings: Mapping[str, Any], **values: Any) -> bytes:
+    arrays = {str(i): np.frombuffer(s.to_bytes(), np.uint8) for i, s in enumerate(streams)}
+    return pack(_KIND, {"settings": settings, **values}, arrays)
+
+
+def unpack_streams(
+    data: bytes, settings: Mapping[str, Any], layout: Layout
+) -> tuple[list[Stream], dict[str, Any]]:
+    values, arrays = unpack(_KIND, data)
+    require_same(values["settings"], settings)
+    return [Stream.from_bytes(array.tobytes(), layout) for array in arrays.values()], values
+
+
+def born_at(data: bytes) -> float:
+    """Return when a checkpoint's streams began, or 0 if it cannot be read."""
+    try:
+        return unpack(_KIND, data)[0]["born"]
+    except StateError:
+        return 0.0

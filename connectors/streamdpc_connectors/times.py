@@ -1,0 +1,95 @@
+"""Read times and durations. Times are whole microseconds since 1970, in UTC unless they say."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from dateutil import parser
+
+# Fields of these names hold the row's time, in order of preference.
+TIME_NAMES = ("time", "timestamp", "datetime", "@timestamp", "_time", "event_time", "ts", "date")
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)(?!\d)|\d{4}-\d\d$|\d{8}(?=T)"
+    rf"|([a-z]+,? )?(\d\d?[- ]{_MONTH}[- ,]+\d+|{_MONTH} +\d\d?,? \d+))"
+)
+_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m|z|[+-]\d\d:?\d\d)?"
+DATE_ONLY = re.compile(_DATE, re.IGNORECASE)
+CLOCK_ONLY = re.compile(_CLOCK, re.IGNORECASE)
+_TIME_TEXT = re.compile(rf"{_DATE}($|[T _,].{{0,40}}$)|{_CLOCK}$", re.IGNORECASE)
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d")
+_UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def looks_like_time(value: Any) -> bool:
+    return isinstance(value, str) and bool(_TIME_TEXT.match(value.strip()))
+
+
+def looks_like_epoch(number: float) -> bool:
+    """Whether this is a time from 2001 to 2065, in seconds, milli-, micro- or nanoseconds."""
+    return any(1e9 <= number / unit < 3e9 for unit in (1, 1e3, 1e6, 1e9))
+
+
+def date_order(value: Any) -> str | None:
+    """Return "day" or "month" if the date shows which comes first, "either" if it could be both."""
+    match = _DAY_AND_MONTH.match(value.strip()) if isinstance(value, str) else None
+    if not match:
+        return None
+    first, second = int(match[1]), int(match[2])
+    return "day" if first > 12 else "month" if second > 12 else "either"
+
+
+def parse_time(value: Any, day_first: bool | None = None) -> int:
+    """Return the time, or raise ValueError."""
+    try:
+        if looks_like_time(value) or (isinstance(value, str) and _is_compact_date(value)):
+            return _parse_text(value.strip(), day_first)
+        number = float(value.replace(",", ".") if isinstance(value, str) else value)
+        # Each unit takes over where the one before would pass the year 5000.
+        micros = next(number * u for u in (1e6, 1e3, 1, 1e-3) if -1e16 < number * u < 1e17)
+        return round(micros)
+    except _Ambiguous:
+        raise
+    except (TypeError, ValueError, OverflowError, StopIteration):
+        raise ValueError(f"{value!r:.60} is not a time") from None
+
+
+class _Ambiguous(ValueError):
+    pass
+
+
+def _is_compact_date(text: str) -> bool:
+    return bool(re.fullmatch(r"(19|20)\d\d(0\d|1[012])[0-3]\d", text))
+
+
+def _parse_text(text: str, day_first: bool | None) -> int:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        order = date_order(text)
+        if order == "either" and day_first is None:
+            raise _Ambiguous(
+                f"{text!r} could be day first or month first: pass --day-first or --month-first"
+            ) from None
+        dayfirst = bool(order and day_first)
+        moment = parser.parse(text, dayfirst=dayfirst, default=datetime(1970, 1, 1))
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+
+
+def format_time(micros: int) -> str:
+    moment = _EPOCH + timedelta(microseconds=micros)
+    digits = "microseconds" if micros % 1000 else "milliseconds" if micros % 10**6 else "seconds"
+    return moment.isoformat(timespec=digits).replace("+00:00", "Z")
+
+
+def parse_duration(name: str, value: str | float | timedelta) -> float:
+    """Return seconds from a number of them, or from text such as 500ms, 1s, 5m, 2h or 7d."""
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    match = re.fullmatch(r"(\d+\.?\d*(?:e-\d+)?|\.\d+) ?(ms|s|m|min|h|d)?", str(value).strip())
+    if not match:
+        raise ValueError(f"{name} must be a duration such as 500ms, 1s, 5m or 2h, not {value!r}")
+    return float(match[1]) * _UNITS[match[2] or "s"]

@@ -1,0 +1,108 @@
+"""The engine's fast parts against plain versions."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+
+from streamdpc import DPCDetector
+from streamdpc.engine import filter as kalman
+from streamdpc.engine import lines, whitening
+from streamdpc.engine import model as at
+from streamdpc.engine.components import cold_components, warm_components
+from streamdpc.engine.scaling import standardize
+from streamdpc.engine.settings import Settings
+from tests import synthetic
+
+
+def textbook_step(state, covariance, z, loadings, noise, lags):
+    move = block_diag(*(np.eye(k + 1, k=1) for k in lags))
+    prior = np.diag(np.concatenate([[0] * k + [kalman.PRIOR] for k in lags]))
+    state, covariance = move @ state, move @ covariance @ move.T + prior
+    seen = ~np.isnan(z)
+    H = loadings.T[seen]
+    gain = covariance @ H.T @ np.linalg.inv(H @ covariance @ H.T + np.diag(noise[seen]))
+    return state + gain @ (z[seen] - H @ state), covariance - gain @ H @ covariance
+
+
+@pytest.mark.parametrize("lags", [[0], [2], [3, 1]])
+def test_filter_matches_a_textbook_kalman_filter(lags):
+    rng = np.random.default_rng(0)
+    newest = np.cumsum(np.add(lags, 1)) - 1
+    d, m = newest[-1] + 1, 7
+    loadings, noise = rng.normal(size=(d, m)), rng.random(m) + 0.1
+    state, covariance, fit = np.zeros(d), np.eye(d), np.empty(m)
+    expected = state.copy(), covariance.copy()
+    for z in np.where(rng.random((40, m)) < 0.3, np.nan, rng.normal(size=(40, m))):
+        expected = textbook_step(*expected, z, loadings, noise, lags)
+        kalman.update_covariance(covariance, z, loadings, 1 / noise, newest)
+        kalman.shift_factors(state, newest, d)
+        kalman.correct(state, covariance, z, loadings, 1 / noise, fit, np.empty(d))
+        assert_allclose(state, expected[0], atol=1e-9)
+        assert_allclose(covariance, expected[1], atol=1e-9)
+        assert_allclose(fit, state @ loadings, atol=1e-9)
+
+
+@pytest.mark.parametrize("q", [1, 9, 131])
+def test_distance_with_gaps_is_that_of_the_known_entries(q):
+    rng = np.random.default_rng(q)
+    errors = rng.normal(size=(q, 400)) + rng.normal(size=400)
+    whitener = whitening.fit_whitener(errors.copy(), np.zeros(q), 400)
+    width = whitener.shape[1]
+    covariance = block_diag(*(b @ b.T / 400 for b in np.split(errors, range(width, q, width))))
+    covariance += np.diag(np.diag(covariance)) * whitening._SHRINKAGE * width / 400
+    u, seen = rng.normal(size=q), np.arange(q) % 3 != 1
+    expected = u[seen] @ np.linalg.solve(covariance[np.ix_(seen, seen)], u[seen])
+    u[~seen] = np.nan
+    assert whitening.fill_missing(whitener, u) == (~seen).sum()
+    assert whitening.distance(whitener, u, np.empty(q)) == pytest.approx(expected)
+
+
+def test_blame_matches_its_formula():
+    X = synthetic.panel(0, 501, 6)
+    detector = DPCDetector()
+    detector.process_many(X[:500])
+    shares = detector.explain_one(dict(enumerate(X[500] + [0, 4, 0, 0, 1, 0]))).contributions
+    engine = detector._feed.engine
+    model = engine.model
+    d = len(model.loadings)
+    gain = model.table[at.STEADY_COVARIANCE :, :d] @ model.loadings * model.table[at.PRECISION, :6]
+    signatures = np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
+    pulled = signatures.T @ model.sudden
+    expected = (pulled @ engine.ahead[at.INNOVATION, :8]) ** 2 / np.diag(pulled @ signatures)
+    assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
+
+
+def test_lines_read_a_pareto_tail():
+    history = np.float32(np.random.default_rng(0).exponential(0.4, size=(3, 5000)))
+    fitted = lines.fit_lines(history, 5, 0.001)
+    assert_allclose(fitted[lines.ALARM], -0.4 * np.log(0.001 * np.array(lines._SHARES)), rtol=0.1)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_refit_is_as_good_as_a_cold_one(robust, seed):
+    X = 2 * synthetic.panel(seed, 3000, 12) + synthetic.panel(seed + 10, 3000, 12)
+    detector = DPCDetector(robust=robust)
+    detector.process_many(X)
+    engine = detector._feed.engine
+    panel = standardize(engine.window.rows[: engine.window.size], np.arange(12))
+    warm = warm_components(panel, engine._factors(engine.model), robust)
+    assert warm[-1].loss <= 1.02 * cold_components(panel, Settings(robust=robust))[-1].loss
+
+
+def test_a_failed_refit_keeps_the_last_model_and_says_so(monkeypatch, caplog):
+    X = synthetic.panel(0, 1500, 5)
+    detector = DPCDetector()
+    detector.process_many(X[:600])
+    model = detector._feed.engine.model
+    with monkeypatch.context() as patch:
+        patch.setattr("streamdpc.engine.refit.fit_whitener", lambda *_: np.full((1, 1), np.nan))
+        X[900, 2] += 20
+        verdicts = detector.process_many(X[600:1000])
+    assert "last good model" in caplog.text
+    assert detector._feed.engine.model is model
+    assert verdicts.is_anomaly[300]
+    assert verdicts.is_anomaly.mean() < 0.03
+    detector.process_many(X[1000:])
+    assert detector._feed.engine.model is not model
