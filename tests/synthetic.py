@@ -29,7 +29,9 @@ def turning(seed, n, m):
     f = leads(ar_factor(rng, n + 2), 2)
     angle = np.linspace(0, np.pi / 2, n)[:, None]
     before, after = rng.normal(size=(2, 3, m))
-    return np.cos(angle) * (f @ before) + np.sin(angle) * (f @ after) + NOISE * rng.normal(size=(n, m))
+    return (
+        np.cos(angle) * (f @ before) + np.sin(angle) * (f @ after) + NOISE * rng.normal(size=(n, m))
+    )
 
 
 def eventful(seed=0, n=1500, m=5):

@@ -68,7 +68,9 @@ def test_spikes_are_each_flagged_and_soon_over(seed, size):
 def test_the_spiked_channel_is_blamed(m):
     X, detector, right = panel(m, 2500, m), DPCDetector(), []
     detector.process_many(X[:500])
-    for x, j in zip(rows(X[500:]), np.random.default_rng(0).integers(m, size=2000).tolist(), strict=True):
+    for x, j in zip(
+        rows(X[500:]), np.random.default_rng(0).integers(m, size=2000).tolist(), strict=True
+    ):
         shares = detector.explain_one(x | {j: x[j] + 5 * X[:, j].std()}).contributions
         right.append(max(shares, key=shares.get) == j)
         detector.learn_one(x)
@@ -139,7 +141,9 @@ def test_spikes_in_the_lead_in_do_not_hide_later_small_faults(seed, m):
 
 
 @pytest.mark.parametrize("robust", [False, True])
-@pytest.mark.parametrize("kind", ["constant", "still start", "still middle", "twin", "on/off", "rare"])
+@pytest.mark.parametrize(
+    "kind", ["constant", "still start", "still middle", "twin", "on/off", "rare"]
+)
 def test_degenerate_channels(kind, robust):
     X = panel(1, 4000, 5)
     if kind == "constant":
@@ -226,7 +230,9 @@ def test_overflow_alarms_and_is_then_a_missing_cell(value, robust):
     X[[50, 600], 2], gap[[50, 600], 2] = value, np.nan
     got = run(X, robust=robust)
     assert got.is_anomaly[600] and got.contributions[600, 2] == 1
-    assert_allclose(np.delete(got.score, 600), np.delete(run(gap, robust=robust).score, 600), atol=0.01)
+    assert_allclose(
+        np.delete(got.score, 600), np.delete(run(gap, robust=robust).score, 600), atol=0.01
+    )
 
 
 def test_key_order_changes_nothing():
@@ -251,7 +257,9 @@ def test_memory_is_flat_over_a_million_rows(held):
     X = panel(0, 50_000, 3)
     detector.process_many(X)
     for _ in range(19):
-        assert detector.process_many(X + 100 * held).is_anomaly.mean() == pytest.approx(int(held), abs=0.02)
+        assert detector.process_many(X + 100 * held).is_anomaly.mean() == pytest.approx(
+            int(held), abs=0.02
+        )
         sizes.append(detector._raw_memory_usage)
     assert max(sizes) < 1.5 * sizes[0]
     assert len(pickle.dumps(detector)) < 200_000

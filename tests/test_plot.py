@@ -11,10 +11,17 @@ from tests import synthetic
 @pytest.mark.parametrize("m", [3, 50])
 def test_pictures_of_a_fit(m):
     names = [rf"$\cost{j}$" for j in range(m)]  # not valid as a formula
-    Z = pd.DataFrame(synthetic.panel(0, 120, m), pd.date_range("2024", periods=120, tz="UTC"), names)
+    Z = pd.DataFrame(
+        synthetic.panel(0, 120, m), pd.date_range("2024", periods=120, tz="UTC"), names
+    )
     Z.iloc[60, 1] += 50
     fit = SDPC(n_lags=2).fit(Z)
-    figures = [plot.reconstruction(fit, Z), plot.factors(fit), plot.loadings(fit), plot.outliers(fit)]
+    figures = [
+        plot.reconstruction(fit, Z),
+        plot.factors(fit),
+        plot.loadings(fit),
+        plot.outliers(fit),
+    ]
     for figure in figures:
         figure.savefig(io.BytesIO(), dpi=30)
     assert list(figures[0].axes[1].lines[1].get_ydata()) == list(fit.reconstruct().iloc[:, 1])

@@ -107,5 +107,7 @@ def test_a_factor_keeps_its_sign_and_timing(seed):
     for x in rows(X):
         got.append(transformer.transform_one(x)["factor_0"])
         transformer.learn_one(x)
-    agreement = [np.corrcoef(got[t : t + 100], hidden[t + 2 : t + 102])[0, 1] for t in range(300, 6000, 100)]
+    agreement = [
+        np.corrcoef(got[t : t + 100], hidden[t + 2 : t + 102])[0, 1] for t in range(300, 6000, 100)
+    ]
     assert min(np.array(agreement) * np.sign(agreement[0])) > 0.9

@@ -10,7 +10,9 @@ from tests import synthetic
 from tests.synthetic import rows, scores, verdicts
 
 
-@pytest.mark.parametrize("settings", [{"adapt_after": 120}, {"differencing": "diff", "n_lags": "auto"}])
+@pytest.mark.parametrize(
+    "settings", [{"adapt_after": 120}, {"differencing": "diff", "n_lags": "auto"}]
+)
 @pytest.mark.parametrize("how", ["file", "pickle", "deepcopy"])
 def test_a_restored_detector_carries_on_exactly(settings, how, tmp_path):
     feed = rows(synthetic.eventful(), ["a", 7, ("t", 1), 2.5, None])
@@ -20,7 +22,9 @@ def test_a_restored_detector_carries_on_exactly(settings, how, tmp_path):
             detector.save(tmp_path / "state")
             detector = DPCDetector.load(tmp_path / "state")
         else:
-            detector = pickle.loads(pickle.dumps(detector)) if how == "pickle" else copy.deepcopy(detector)
+            detector = (
+                pickle.loads(pickle.dumps(detector)) if how == "pickle" else copy.deepcopy(detector)
+            )
         got += verdicts(detector, feed[start : start + 17])
     assert got == verdicts(DPCDetector(**settings), feed)
     assert detector._get_params() == DPCDetector(**settings)._get_params()
@@ -36,7 +40,15 @@ def saved(tmp_path):
 
 def test_a_cut_or_damaged_file_is_refused(saved):
     data = saved.read_bytes()
-    for at in [0, 5, 9, 14, 30, *np.random.default_rng(0).integers(len(data), size=20), len(data) - 1]:
+    for at in [
+        0,
+        5,
+        9,
+        14,
+        30,
+        *np.random.default_rng(0).integers(len(data), size=20),
+        len(data) - 1,
+    ]:
         for broken in (data[:at], data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]):
             saved.write_bytes(broken)
             with pytest.raises(StateError, match=r"state: .*(cut|damaged|empty|not streamdpc)"):

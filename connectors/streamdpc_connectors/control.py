@@ -4,7 +4,7 @@ from typing import Any
 
 import orjson
 
-from streamdpc_connectors.limits import BadRecord
+from streamdpc_connectors.errors import BadRecord
 
 _FIELD = "streamdpc"
 

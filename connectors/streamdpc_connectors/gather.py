@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from heapq import heapify, heappop, heappush
 from typing import Any, cast
 
+from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.limits import MAX_FIELDS, BadRecord
+from streamdpc_connectors.limits import MAX_FIELDS
 from streamdpc_connectors.times import format_time
 
 logger = logging.getLogger("streamdpc")

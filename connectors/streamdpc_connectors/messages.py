@@ -6,7 +6,8 @@ from typing import Any
 
 import orjson
 
-from streamdpc_connectors.limits import MAX_DEPTH, MAX_FIELDS, MAX_RECORD_BYTES, BadRecord
+from streamdpc_connectors.errors import BadRecord
+from streamdpc_connectors.limits import MAX_DEPTH, MAX_FIELDS, MAX_RECORD_BYTES
 
 _PLAIN = frozenset({float, int, str, bool, type(None)})
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH}"

@@ -3,8 +3,9 @@
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.layout import Layout, wanted
-from streamdpc_connectors.limits import MAX_LABEL, BadRecord
+from streamdpc_connectors.limits import MAX_LABEL
 from streamdpc_connectors.times import CLOCK_ONLY, TIME_NAMES, looks_like_time
 from streamdpc_connectors.values import TextNotices, to_number
 
@@ -37,7 +38,7 @@ class RowReader:
         taken = {*times, layout.key_field}
         return times, [name for name in names if name not in taken and wanted(layout, name)]
 
-    def read(self, fields: dict[str, Any]) -> Row:
+    def read(self, fields: dict[str, Any], may_be_empty: bool = False) -> Row:
         layout = self.layout
         times, channels = self._roles(tuple(fields))
         key = label(fields, layout.key_field) if layout.key_field else None
@@ -48,7 +49,7 @@ class RowReader:
             readings = self._readings({name: fields[layout.value_field]}, [name])
             return Row(key, self._time(fields, times), readings if wanted(layout, name) else {})
         readings = self._readings(fields, channels)
-        if not readings:
+        if not readings and not may_be_empty:
             raise BadRecord("no field holds a number or null")
         return Row(key, self._time(fields, times), readings)
 

@@ -47,6 +47,10 @@ def unpack_streams(
     return [Stream.from_bytes(array.tobytes(), layout) for array in arrays.values()], values
 
 
+def saved_settings(data: bytes) -> dict[str, Any]:
+    return unpack(_KIND, data)[0]["settings"]
+
+
 def born_at(data: bytes) -> float:
     """Return when a checkpoint's streams began, or 0 if it cannot be read."""
     try:

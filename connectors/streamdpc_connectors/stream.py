@@ -10,9 +10,9 @@ from streamdpc import DPCDetector, Verdicts
 from streamdpc._archive import pack, unpack
 from streamdpc._compile import Array
 from streamdpc_connectors.counters import CounterWatch
+from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.gather import Gathered, Gatherer
 from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.limits import BadRecord
 from streamdpc_connectors.records import Record, record
 from streamdpc_connectors.rows import Row
 from streamdpc_connectors.times import format_time, parse_time

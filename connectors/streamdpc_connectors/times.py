@@ -76,6 +76,8 @@ def _parse_text(text: str, day_first: bool | None) -> int:
             ) from None
         dayfirst = bool(order and day_first)
         moment = parser.parse(text, dayfirst=dayfirst, default=datetime(1970, 1, 1))
+    if not 1600 < moment.year < 5000:
+        raise OverflowError
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
 
 

@@ -12,7 +12,10 @@ def f_matrix(f, n):
 def loadings(z, w, f):
     F = f_matrix(f, z.shape[1])
     return np.array(
-        [np.linalg.solve(F.T @ np.diag(wj) @ F, F.T @ np.diag(wj) @ zj) for zj, wj in zip(z, w, strict=True)]
+        [
+            np.linalg.solve(F.T @ np.diag(wj) @ F, F.T @ np.diag(wj) @ zj)
+            for zj, wj in zip(z, w, strict=True)
+        ]
     )
 
 

@@ -23,7 +23,9 @@ def test_half_sweeps_match_the_papers_equations(m, k, weighted):
     assert_allclose(coef, dense.loadings(z, w, f), atol=1e-9)
     exact = dense.factor(z, w, coef)
     # The tether leaves the exact solution where it is, and barely moves any other.
-    assert_allclose(sweep.fit_factor(z, w if weighted else NONE, coef, exact, 0.0), exact, atol=1e-8)
+    assert_allclose(
+        sweep.fit_factor(z, w if weighted else NONE, coef, exact, 0.0), exact, atol=1e-8
+    )
     assert_allclose(sweep.fit_factor(z, w if weighted else NONE, coef, f, 0.0), exact, atol=0.02)
     assert_allclose(sweep.residuals(z, f, coef), z - coef @ dense.f_matrix(f, 40).T, atol=1e-12)
 

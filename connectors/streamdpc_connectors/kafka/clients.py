@@ -9,6 +9,8 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
+from streamdpc_connectors.errors import WorkerError
+
 logger = logging.getLogger("streamdpc")
 
 _CLIENTS = (KafkaConsumer, KafkaProducer, KafkaAdminClient)
@@ -36,10 +38,6 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 # The admin client logs its whole configuration, passwords included, at debug level.
 logging.getLogger("kafka.admin.client").addFilter(lambda r: "configuration" not in str(r.msg))
-
-
-class WorkerError(RuntimeError):
-    """The worker cannot go on. The message is one line that says why."""
 
 
 class Clients:

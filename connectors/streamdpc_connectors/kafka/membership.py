@@ -16,12 +16,12 @@ import orjson
 from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
 
 from streamdpc import StateError
+from streamdpc_connectors.errors import BadRecord, WorkerError
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
-from streamdpc_connectors.kafka.clients import Clients, WorkerError
+from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.partition import Partition, Recipe
-from streamdpc_connectors.limits import BadRecord
 from streamdpc_connectors.rows import RowReader
 from streamdpc_connectors.saved import born_at
 
@@ -154,7 +154,11 @@ class Membership:
             if behind:
                 offsets = {p: OffsetAndMetadata(o.partition.offset) for p, o in behind.items()}
                 self.consumer.commit(offsets, timeout_ms=5000)
-        except (errors.CommitFailedError, errors.RebalanceInProgressError, errors.KafkaTimeoutError):
+        except (
+            errors.CommitFailedError,
+            errors.RebalanceInProgressError,
+            errors.KafkaTimeoutError,
+        ):
             return False  # whoever has the partition next repeats these outputs
         for owned in behind.values():
             owned.committed = owned.partition.offset

@@ -1,8 +1,10 @@
 """The worker's Prometheus metrics."""
 
+from wsgiref.simple_server import WSGIServer
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, start_http_server
 
-from streamdpc_connectors.kafka.clients import WorkerError
+from streamdpc_connectors.errors import WorkerError
 
 
 class Metrics:
@@ -22,7 +24,7 @@ class Metrics:
         self.refit_seconds = counter("refit_seconds", "Time spent refitting")
         self.lag = gauge("lag", "Messages behind the end of the input")
         self.streams = gauge("streams", "Streams in memory")
-        self._server = None
+        self._server: WSGIServer | None = None
 
     def serve(self, host: str, port: int) -> None:
         try:

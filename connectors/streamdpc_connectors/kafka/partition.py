@@ -12,8 +12,9 @@ from typing import Any
 
 from streamdpc import DPCDetector
 from streamdpc_connectors import control
+from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.limits import MAX_LABEL, BadRecord
+from streamdpc_connectors.limits import MAX_LABEL
 from streamdpc_connectors.messages import decode
 from streamdpc_connectors.records import Record
 from streamdpc_connectors.rows import RowReader
@@ -62,7 +63,9 @@ class Partition:
         if control.is_control(fields):
             if stream := self.streams.get(control.target(fields, name)):
                 stream.detector.rebaseline()
-                logger.info("partition %d: stream %.80r has a new baseline", self.number, stream.key)
+                logger.info(
+                    "partition %d: stream %.80r has a new baseline", self.number, stream.key
+                )
             return []
         row = self.reader.read(fields)
         if layout.key_field or layout.name_field:  # a lone reading's message key names its sensor

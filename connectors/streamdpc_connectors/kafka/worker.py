@@ -12,8 +12,9 @@ from kafka import errors
 
 from streamdpc import DPCDetector
 from streamdpc._checks import whole
+from streamdpc_connectors.errors import WorkerError
 from streamdpc_connectors.kafka.checkpoints import TOPIC_CONFIGS
-from streamdpc_connectors.kafka.clients import Clients, WorkerError, describe
+from streamdpc_connectors.kafka.clients import Clients, describe
 from streamdpc_connectors.kafka.membership import Job, Membership
 from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.partition import Recipe
@@ -93,7 +94,9 @@ class Worker:
             raise ValueError(f"emit must be 'all' or 'anomalies', not {emit!r}")
         if not group_id:
             raise ValueError("group_id must not be empty")
-        state_topic = state_topic or re.sub(r"[^\w.-]", "_", f"{group_id}-{input_topic}-state", flags=re.ASCII)
+        state_topic = state_topic or re.sub(
+            r"[^\w.-]", "_", f"{group_id}-{input_topic}-state", flags=re.ASCII
+        )
         dead_letter_topic = dead_letter_topic or f"{output_topic}-dead-letters"
         if len({input_topic, output_topic, state_topic, dead_letter_topic}) < 4:
             raise ValueError("the input, output, state and dead-letter topics must all differ")
@@ -141,7 +144,7 @@ class Worker:
                     time.sleep(1)
 
     def stop(self) -> None:
-        """Make `run` commit, checkpoint and return. Safe from another thread or a signal handler."""
+        """Make `run` commit, checkpoint and return. Safe from a thread or a signal handler."""
         self._stopped_at = self._stopped_at or time.monotonic()
 
     def _give_up(self) -> bool:
@@ -157,7 +160,7 @@ class Worker:
             topics.ensure(job.dead_letter_topic, 1)
             if (policy := topics.cleanup_policy(job.state_topic)) not in (None, "compact"):
                 logger.warning(
-                    "%r has cleanup.policy=%s, so retention can delete the state: set it to compact",
+                    "%r has cleanup.policy=%s, so retention can delete state: set it to compact",
                     job.state_topic,
                     policy,
                 )

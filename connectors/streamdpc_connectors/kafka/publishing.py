@@ -2,29 +2,34 @@
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any
 
 from streamdpc_connectors.control import rebaseline_message
+from streamdpc_connectors.files.blocks import Block
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.output import Sender
+from streamdpc_connectors.layout import Layout
 
 
 def publish(
     clients: Clients,
     topic: str,
-    batches: Iterable[Iterable[tuple[str | None, dict[str, Any]]]],
-    rate: float | None = None,
+    blocks: Iterable[Block],
+    layout: Layout,
+    default_key: str | None,
+    rate: float | None,
 ) -> int:
-    """Send (key, fields) pairs, at most ``rate`` a second, and return their count."""
+    """Send a file's rows, at most ``rate`` a second, and return their count."""
     sent = 0
     with clients.topics() as topics:
         topics.ensure(topic, 1)
         with closing(Sender(clients.producer(), lambda: False)) as sender:
             began = time.monotonic()
-            for batch in batches:
-                for key, fields in batch:
+            for block in blocks:
+                for key, fields in _messages(block, layout):
+                    key = key or default_key
                     if rate:
                         time.sleep(max(began + sent / rate - time.monotonic(), 0))
                     value = json.dumps(fields).encode()  # orjson would turn infinity into null
@@ -35,11 +40,25 @@ def publish(
     return sent
 
 
+def _messages(block: Block, layout: Layout) -> Iterator[tuple[str | None, dict[str, Any]]]:
+    for key, stamp, readings in zip(block.keys, block.times, block.readings(), strict=True):
+        fields: dict[str, Any] = {} if stamp is None else {"time": stamp}
+        if layout.key_field:
+            fields[layout.key_field] = key
+        for name, value in readings.items():
+            if layout.name_field:
+                fields[layout.name_field], name = name, layout.value_field
+            fields[name] = value if value == value else None
+        yield key, fields
+
+
 def send_rebaseline(clients: Clients, topic: str, key: str | None) -> None:
     """Tell every partition: producers differ in which one they give a key."""
     with clients.topics() as topics:
         n_partitions = topics.partitions(topic)
         with closing(Sender(clients.producer(), lambda: False)) as sender:
             for partition in range(n_partitions):
-                sender.send(topic, rebaseline_message(key), key.encode() if key else None, partition)
+                sender.send(
+                    topic, rebaseline_message(key), key.encode() if key else None, partition
+                )
             sender.flush()

@@ -1,0 +1,3 @@
+from streamdpc_connectors.cli import main
+
+main(prog_name="streamdpc")

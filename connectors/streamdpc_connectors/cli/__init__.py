@@ -1,0 +1,17 @@
+"""The command line. Commands import the library only when they run, so that --help is instant."""
+
+import click
+
+from streamdpc_connectors.cli.demo import demo
+from streamdpc_connectors.cli.fit import fit
+from streamdpc_connectors.cli.kafka import kafka, publish, rebaseline
+from streamdpc_connectors.cli.score import score
+
+
+@click.group(
+    commands=[demo, fit, kafka, publish, rebaseline, score],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="streamdpc")
+def main() -> None:
+    """Find anomalies in feeds whose channels move together."""

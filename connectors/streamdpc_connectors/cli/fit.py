@@ -1,0 +1,79 @@
+"""streamdpc fit"""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamdpc_connectors.cli import options
+from streamdpc_connectors.cli.terminal import check_outputs, session
+
+_MODEL = options.Flags(
+    options.count_option("--n-components", "Number of factors. [default: 1]"),
+    options.count_option("--n-lags", "Lags of each factor. [default: 5]"),
+    click.option("--standardize", is_flag=True, help="Give each channel the same weight."),
+    click.option(
+        "--criterion",
+        type=click.Choice(["noise", "loo", "aic", "bic", "bng", "gain"]),
+        help="How auto chooses lags. [default: noise]",
+    ),
+    click.option("--max-lags", type=int, help="The most that auto tries. [default: 10]"),
+    click.option("--max-components", type=int, help="The most that auto adds. [default: 5]"),
+    click.option("--explained", type=float, help="Where auto stops adding. [default: 0.9]"),
+)
+
+
+@click.command()
+@options.file_argument
+@click.option("--robust/--no-robust", default=False, help="Fit S-DPC, not DPC.")
+@_MODEL
+@click.option("--factors", metavar="FILE", help="Write the factors as CSV.")
+@click.option("--reconstruction", metavar="FILE", help="Write the reconstruction as CSV.")
+@click.option("--plots", metavar="FOLDER", help="Draw the fit into this folder.")
+@options.strict
+@options.FIELDS
+@options.FILE
+def fit(
+    file: str,
+    robust: bool,
+    factors: str | None,
+    reconstruction: str | None,
+    plots: str | None,
+    strict: bool,
+    **flags: Any,
+) -> None:
+    """Fit dynamic principal components to the whole of FILE, and print a summary."""
+    check_outputs(file, factors=factors, reconstruction=reconstruction)
+    with session(file):
+        from streamdpc import DPC, SDPC
+        from streamdpc_connectors import Layout
+        from streamdpc_connectors.files.blocks import Faults
+        from streamdpc_connectors.files.description import Overrides
+        from streamdpc_connectors.files.panel import Panel, write_table
+        from streamdpc_connectors.files.reader import read_blocks
+        from streamdpc_connectors.files.text import Source
+
+        layout, given = Layout(**options.FIELDS.take(flags)), Overrides(**options.FILE.take(flags))
+        with closing(Source(file)) as source:
+            panel = Panel(read_blocks(source, layout, given, Faults(strict))[1])
+        model = (SDPC if robust else DPC)(**_MODEL.take(flags)).fit(panel)
+        click.echo(model.summary())
+        if factors:
+            names = [f"factor_{c}" for c in range(len(model.factors_))]
+            write_table(factors, panel.times, names, model.factors_)
+        if reconstruction:
+            write_table(reconstruction, panel.times, panel.columns, model.reconstruct().T)
+        if plots:
+            from streamdpc import plot
+
+            figures = {
+                "reconstruction": plot.reconstruction(model, panel),
+                "factors": plot.factors(model),
+                "loadings": plot.loadings(model),
+            }
+            if isinstance(model, SDPC):
+                figures["outliers"] = plot.outliers(model)
+            Path(plots).mkdir(parents=True, exist_ok=True)
+            for name, figure in figures.items():
+                figure.savefig(Path(plots, f"{name}.png"), dpi=110)

@@ -1,0 +1,104 @@
+"""The flags that commands share. A flag that is not given leaves the library's own default."""
+
+import csv
+from collections.abc import Callable
+from typing import Any
+
+import click
+from click import option
+
+
+class Flags:
+    """A group of options: a decorator that adds them, and a way to take their values back out."""
+
+    def __init__(self, *options: Callable[[Any], Any]) -> None:
+        self._options = options
+
+    def __call__(self, command: Any) -> Any:
+        for add in reversed(self._options):
+            command = add(command)
+        return command
+
+    def take(self, values: dict[str, Any]) -> dict[str, Any]:
+        names = [parameter.name for parameter in self(click.Command(None)).params]
+        return given({name: values.pop(name) for name in names})
+
+
+def given(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value not in (None, ())}
+
+
+def number_or_auto(value: str) -> int | str:
+    if value != "auto" and not value.lstrip("-").isdigit():
+        raise ValueError(f"{value!r} is neither a whole number nor auto")
+    return value if value == "auto" else int(value)
+
+
+def _names(context: Any, parameter: Any, values: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name.strip() for row in csv.reader(values) for name in row if name.strip())
+
+
+def _delimiter(value: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}.get(value, value)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise ValueError("give one character, tab or space")
+    return mark
+
+
+def names_option(flag: str, about: str) -> Any:
+    return option(flag, metavar="NAME,...", multiple=True, callback=_names, help=about)
+
+
+def count_option(flag: str, about: str) -> Any:
+    return option(flag, type=number_or_auto, metavar="N|auto", help=about)
+
+
+DETECTOR = Flags(
+    option("--window-size", type=int, help="Rows that define normal. [default: 1000]"),
+    count_option("--n-components", "Number of factors. [default: 2]"),
+    count_option("--n-lags", "Longest delay between channels, in rows. [default: 2]"),
+    option("--robust/--no-robust", default=None, help="Fit by S-DPC. [default: True]"),
+    option("--refit-every", type=int, help="Rows between refits. [default: 250]"),
+    option("--warmup", type=int, help="Rows before the first score. [default: 300]"),
+    option("--false-alarm-rate", type=float, help="Share of normal rows flagged. [default: 0.001]"),
+    option(
+        "--adapt-after", type=int, help="Rows until a lasting change is normal. [default: 1000]"
+    ),
+    option(
+        "--differencing", type=click.Choice(["diff", "log"]), help="Score changes or log returns."
+    ),
+)
+
+FIELDS = Flags(
+    names_option("--time-column", "The time, or a date and a clock. [default: found]"),
+    names_option("--ignore", "Fields to leave out."),
+    names_option("--columns", "The only fields to use."),
+    option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+)
+
+STREAMS = Flags(
+    option("--key-field", metavar="NAME", help="The field that names each record's stream."),
+    option("--name-field", metavar="NAME", help="For one reading a record: its channel's name."),
+    option("--value-field", metavar="NAME", help="And its value. [default: value]"),
+    option("--interval", metavar="TIME", help="Gather readings into rows this far apart, as 1s."),
+    option("--grace", metavar="TIME", help="How late a reading may be. [default: one interval]"),
+    option(
+        "--fill",
+        type=click.Choice(["missing", "carry"]),
+        help="For a silent channel. [default: missing]",
+    ),
+)
+
+FILE = Flags(
+    option("--encoding", help="Such as cp1251. [default: found]"),
+    option("--delimiter", type=_delimiter, metavar="MARK", help="A character, tab or space."),
+    option("--decimal", type=click.Choice([".", ","]), help="How to read 1,234 and 1.234."),
+    option("--skip-lines", type=click.IntRange(0, 250), help="Lines to pass over at the top."),
+    option("--header/--no-header", default=None, help="Whether a row names the columns."),
+    option("--order", type=click.Choice(["as-is", "reverse"]), help="[default: oldest first]"),
+)
+
+strict = option("--strict", is_flag=True, help="Stop at the first broken row.")
+file_argument = click.argument(
+    "file", type=click.Path(exists=True, dir_okay=False, allow_dash=True)
+)

@@ -1,0 +1,87 @@
+"""Notices, progress and errors, as the person at the terminal sees them."""
+
+import logging
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import click
+
+logger = logging.getLogger("streamdpc")
+
+
+def say(text: str) -> None:
+    """Write a line to standard error, above any progress bar. Names from the data stay text."""
+    from tqdm import tqdm
+
+    tqdm.write(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text), file=sys.stderr)
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
+
+
+@contextmanager
+def session(source: str | None = None, timestamps: bool = False) -> Iterator[None]:
+    """Run a command: show the library's notices, and end every expected failure in one line."""
+    from streamdpc._compile import on_compile
+    from streamdpc_connectors.errors import InputError, WorkerError
+
+    handler = _Notices()
+    handler.setFormatter(logging.Formatter("%(asctime)s " * timestamps + "streamdpc: %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with on_compile(lambda: logger.info("compiling for this machine, once (about 15 s)")):
+            yield
+    except BrokenPipeError:  # the reader has all that it wants
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except InputError as error:
+        name = "standard input" if source == "-" else source
+        raise click.ClickException(f"{name}: {error}") from None
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        raise click.ClickException(f"{place}{error.strerror or error}") from None
+    except (ValueError, WorkerError) as error:
+        raise click.ClickException(str(error)) from None
+    finally:
+        logger.removeHandler(handler)
+
+
+def progress(total: int | None, hidden: bool = False) -> Any:
+    """Return a bar of bytes, or of rows if the size is unknown. Only a terminal shows it."""
+    from tqdm import tqdm
+
+    unit = "B" if total else " rows"
+    return tqdm(total=total, unit=unit, unit_scale=True, leave=False, disable=hidden or None)
+
+
+def check_outputs(source: str, **outputs: str | None) -> None:
+    """Refuse, before any work, to write over the input or to write two things to one file."""
+
+    def identity(path: str) -> Any:
+        try:
+            status = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
+        except OSError:
+            return os.path.realpath(path)
+        return status.st_dev, status.st_ino
+
+    taken = {identity(source): "the input"}
+    for name, path in outputs.items():
+        if path in (None, "-", os.devnull):
+            continue
+        assert path
+        if identity(path) in taken:
+            raise click.UsageError(f"--{name} {path} would overwrite {taken[identity(path)]}")
+        if not os.path.isdir(os.path.dirname(os.path.abspath(path))):
+            raise click.UsageError(f"--{name} {path}: there is no such folder")
+        if name == "plot" and not path.lower().endswith((".png", ".svg", ".pdf", ".jpg")):
+            raise click.UsageError(f"--plot {path} must end in .png, .svg, .pdf or .jpg")
+        taken[identity(path)] = f"the file of --{name}"

@@ -1,0 +1,57 @@
+"""A plain description of a file. `guess` makes it, and the readers only follow it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from streamdpc_connectors.layout import Layout
+
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What the flags settle. None leaves it to be guessed."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_lines: int | None = None
+    header: bool | None = None
+    order: Literal["as-is", "reverse"] | None = None
+
+
+@dataclass
+class Description:
+    kind: Literal["table", "JSON Lines", "Parquet"]
+    layout: Layout = field(default_factory=Layout)
+    names: list[str] = field(default_factory=list)  # a table's columns
+    delimiter: str = ","
+    decimal: str | None = None
+    first_line: int = 0  # how many lines come before a table's rows
+    passed_over: int = 0  # how many of those hold something other than the header
+    channels: list[str] = field(default_factory=list)  # the fields that held numbers in the sample
+    trusted: list[str] = field(default_factory=list)  # those known to be no counter
+    left_out: dict[str, str] = field(default_factory=dict)  # and why
+    reverse: bool = False
+
+    def __str__(self) -> str:
+        layout = self.layout
+        form: str = self.kind
+        if self.kind == "table":
+            mark = {"\t": "tabs", SPACES: "spaces"}.get(self.delimiter, repr(self.delimiter))
+            form = f"a table split by {mark}" + " with decimal commas" * (self.decimal == ",")
+            form += f", passing over {self.passed_over} line(s) at the top" * bool(self.passed_over)
+        parts = [
+            f"reading {form}" + ", newest first, so from the end" * self.reverse,
+            f"time: {' + '.join(layout.time_column) or 'none'}",
+        ]
+        if layout.name_field:
+            parts.append(f"channels: named by {layout.name_field}, values in {layout.value_field}")
+        else:
+            more = f" and {len(self.channels) - 12} more" * (len(self.channels) > 12)
+            parts.append(f"channels: {', '.join(self.channels[:12]) or 'none yet'}{more}")
+        if self.left_out:
+            parts.append(
+                "left out: " + ", ".join(f"{n} ({why})" for n, why in self.left_out.items())
+            )
+        return "; ".join(parts)

@@ -1,0 +1,179 @@
+"""Look once at a bounded sample, and say what each field is."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import pairwise
+from typing import Any
+
+from streamdpc_connectors.counters import ROWS_TO_TELL, bookkeeping
+from streamdpc_connectors.errors import InputError
+from streamdpc_connectors.files.description import Description, Overrides
+from streamdpc_connectors.files.guess_table import INDEX
+from streamdpc_connectors.layout import Layout, covers, wanted
+from streamdpc_connectors.times import (
+    CLOCK_ONLY,
+    DATE_ONLY,
+    TIME_NAMES,
+    date_order,
+    looks_like_epoch,
+    looks_like_time,
+    parse_time,
+)
+from streamdpc_connectors.values import to_number
+
+logger = logging.getLogger("streamdpc")
+
+Sample = Sequence[dict[str, Any]]
+
+
+def guess_fields(described: Description, sample: Sample, layout: Layout, given: Overrides) -> None:
+    """Fill in the description's layout, channels and order."""
+    names = described.names or list(dict.fromkeys(name for row in sample for name in row))
+    _check_names(names, layout, closed=described.kind != "JSON Lines")
+    labels = {layout.key_field, layout.name_field, layout.name_field and layout.value_field}
+    free = [name for name in names if name not in labels and name not in layout.time_column]
+    # Counters and clocks may start afresh for each key.
+    one_stream = [
+        r for r in sample if r.get(layout.key_field or "") == sample[0].get(layout.key_field or "")
+    ]
+    kinds = {
+        name: _kind(name, sample, one_stream, described.decimal)
+        for name in free
+        if name not in layout.columns
+    }
+    time = list(layout.time_column) or _time_fields(kinds, sample, layout)
+    if layout.interval and not time:
+        raise InputError("--interval needs each record's time: pass --time-column")
+
+    ignore = list(layout.ignore)
+    for name in free:
+        kind = kinds.get(name)
+        if name in time:
+            continue
+        if layout.name_field:
+            described.left_out[name] = "not the value"
+        elif covers(layout.ignore, name) or not wanted(layout, name):
+            described.left_out[name] = "as asked"
+        elif kind in ("text", "empty"):  # it becomes a channel if it ever holds a number
+            described.left_out[name] = kind
+        elif kind:
+            described.left_out[name] = kind
+            ignore.append(name)
+        else:
+            described.channels.append(name)
+    if (
+        not layout.name_field
+        and not described.channels
+        and "empty" not in described.left_out.values()
+    ):
+        raise InputError(f"no column is left to score ({described}): see --columns")
+    enough = len(one_stream) >= ROWS_TO_TELL
+    described.trusted = [name for name in described.channels if enough or name in layout.columns]
+
+    stamps = [" ".join(str(row.get(name)) for name in time) for row in one_stream] if time else []
+    day_first = _day_first(stamps, layout)
+    described.layout = replace(layout, time_column=time, ignore=ignore, day_first=day_first)
+    described.reverse = given.order == "reverse" or (not given.order and _falls(stamps, day_first))
+
+
+def _check_names(names: list[str], layout: Layout, closed: bool) -> None:
+    """A misspelt name must not let a label in as a channel. JSON may bring the field later."""
+    asked = {
+        "--time-column": layout.time_column,
+        "--key-field": [layout.key_field] if layout.key_field else [],
+        "--name-field": [layout.name_field] if layout.name_field else [],
+        "--value-field": [layout.value_field] if layout.name_field else [],
+        "--ignore": [] if layout.name_field else layout.ignore,
+        "--columns": [] if layout.name_field else layout.columns,
+    }
+    for flag, given in asked.items():
+        for name in given:
+            if not any(covers([name], other) for other in names):
+                near = get_close_matches(name, names, 1) or names[:12]
+                problem = (
+                    f"{flag} names {name!r}, but there is no such field (try {', '.join(near)})"
+                )
+                if closed or flag not in ("--ignore", "--columns"):
+                    raise InputError(problem)
+                logger.warning("%s so far", problem)
+
+
+def _kind(name: str, sample: Sample, one_stream: Sample, decimal: str | None) -> str | None:
+    """Say why a field is no channel, or return None if it is one."""
+
+    def numbers(rows: Sample) -> list[float]:
+        values = (to_number(row.get(name), decimal) for row in rows)
+        return [value for value in values if value is not None and value == value]
+
+    values = [row[name] for row in sample if str(row.get(name) or "").strip()]
+    if 2 * sum(map(looks_like_time, values[:50])) > len(values[:50]):
+        return "time"
+    everything, own = numbers(sample), numbers(one_stream)
+    if name.lower() in TIME_NAMES and (
+        not everything or _one_way(own) or looks_like_epoch(everything[0])
+    ):
+        return "time"
+    for run in (own, everything):
+        if len(run) >= min(ROWS_TO_TELL, max(len(sample), 5)) and (kind := bookkeeping(run)):
+            return kind
+    if name == INDEX:
+        return "index"
+    if not everything:
+        return "text" if any(to_number(value) is None for value in values) else "empty"
+    return None
+
+
+def _one_way(numbers: list[float]) -> bool:
+    """Whether they move one way on the whole, as a clock does even with some rows out of order."""
+    far_apart = numbers[:: max(len(numbers) // 6, 1)]
+    return far_apart in (sorted(far_apart), sorted(far_apart, reverse=True))
+
+
+def _time_fields(kinds: dict[str, str | None], sample: Sample, layout: Layout) -> list[str]:
+    times = [n for n, k in kinds.items() if k in ("time", "epoch time") and n not in layout.ignore]
+
+    def first_like(pattern: Any) -> str | None:
+        middle = sample[len(sample) // 2]
+        return next((n for n in times if pattern.fullmatch(str(middle.get(n)).strip())), None)
+
+    if (date := first_like(DATE_ONLY)) and (clock := first_like(CLOCK_ONLY)):
+        return [date, clock]
+    ranks = {name: rank for rank, name in enumerate(TIME_NAMES)}
+    return sorted(times, key=lambda name: ranks.get(name.lower(), len(ranks)))[:1]
+
+
+def _day_first(stamps: list[str], layout: Layout) -> bool | None:
+    """The order of day and month matters only where times are compared."""
+    orders = set(map(date_order, stamps)) - {None}
+    if layout.day_first is not None or not orders:
+        return layout.day_first
+    if len(orders - {"either"}) == 1:
+        return "day" in orders
+    if layout.interval:
+        raise InputError(
+            f"{stamps[0]!r} could be day first or month first: pass --day-first or --month-first"
+        )
+    return None
+
+
+def _falls(stamps: list[str], day_first: bool | None) -> bool:
+    """Whether time runs backwards, under every reading of the dates that is still open."""
+    verdicts = set()
+    ambiguous = day_first is None and any(map(date_order, stamps))
+    for order in (True, False) if ambiguous else (day_first,):
+        times = []
+        for stamp in stamps[:100]:
+            try:
+                times.append(parse_time(stamp, order))
+            except ValueError:
+                continue
+        down, up = (sum(sign * (a - b) > 0 for a, b in pairwise(times)) for sign in (1, -1))
+        verdicts.add(down >= 2 and down > 4 * up)
+    if len(verdicts) > 1:
+        raise InputError(
+            "whether the rows run newest first depends on how the dates are read: pass "
+            "--day-first or --month-first"
+        )
+    return verdicts.pop()

@@ -1,0 +1,182 @@
+"""Turn a file's or a pipe's bytes into lines, as they arrive."""
+
+import codecs
+import gzip
+import io
+import logging
+import os
+import select
+import stat
+import sys
+import time
+import zlib
+from collections.abc import Iterator
+from typing import Any, cast
+
+from streamdpc_connectors.errors import InputError
+from streamdpc_connectors.limits import MAX_RECORD_BYTES
+
+logger = logging.getLogger("streamdpc")
+
+_READ_BYTES = 256 * 1024
+_SAMPLE_LINES = 300
+_SAMPLE_CHARACTERS = 2 * 1024 * 1024
+# A pipe that is still writing gets this long to fill the sample.
+_SAMPLE_SECONDS = 0.2
+# Stands in for a line that is over the limit. No text file holds this character.
+TOO_LONG = "\0too long"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\3\4": "a zip archive or an Excel workbook: unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
+    b"\xfd7zX": "compressed with xz: unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
+    b"BZh9": "compressed with bzip2: unpack it first",
+}
+
+
+def _as_windows_1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("streamdpc-1252", _as_windows_1252)
+
+
+class Source:
+    """An open file, or standard input for "-"."""
+
+    def __init__(self, path: str) -> None:
+        self.file: Any = sys.stdin.buffer if path == "-" else open(path, "rb")  # noqa: SIM115
+        status = os.fstat(self.file.fileno())
+        self.live = not stat.S_ISREG(status.st_mode)
+        self.size = None if self.live else status.st_size
+        self.magic: bytes = cast(Any, self.file).peek(4)[:4]
+
+    def position(self) -> int:
+        return 0 if self.live else self.file.tell()
+
+    def close(self) -> None:
+        if self.file is not sys.stdin.buffer:
+            self.file.close()
+
+
+class Lines:
+    """Iterating gives lists of whole lines, beginning with those that were sampled."""
+
+    def __init__(self, source: Source, encoding: str | None) -> None:
+        self._source = source
+        self.encoding = encoding
+        self.sample: list[str] = []
+        self._chunks = self._split(self._decode(self._bytes()))
+
+    def __iter__(self) -> Iterator[list[str]]:
+        sample, self.sample = self.sample, []
+        yield sample
+        yield from self._chunks
+
+    def extend_sample(self) -> bool:
+        """Wait for more lines, then take what else has arrived. False at the end, or when full."""
+        before, deadline = len(self.sample), None
+        while len(self.sample) < _SAMPLE_LINES and sum(map(len, self.sample)) < _SAMPLE_CHARACTERS:
+            if deadline and not self._arrives_by(deadline):
+                break
+            if (lines := next(self._chunks, None)) is None:
+                break
+            self.sample += lines
+            if TOO_LONG in self.sample[:2]:
+                raise InputError(
+                    f"line {self.sample.index(TOO_LONG) + 1} is longer than the limit of "
+                    f"{MAX_RECORD_BYTES} characters"
+                )
+            if lines:
+                deadline = deadline or time.monotonic() + _SAMPLE_SECONDS
+        return len(self.sample) > before
+
+    def head(self) -> list[str]:
+        """Return the lines that guesses are made from."""
+        return self.sample[:_SAMPLE_LINES]
+
+    def _arrives_by(self, deadline: float) -> bool:
+        if not self._source.live:
+            return True
+        wait = deadline - time.monotonic()
+        return (
+            wait > 0
+            and os.name == "posix"
+            and bool(select.select([self._source.file], [], [], wait)[0])
+        )
+
+    def _bytes(self) -> Iterator[bytes]:
+        file, magic = self._source.file, self._source.magic
+        if magic in _NOT_TEXT:
+            raise InputError(f"this is {_NOT_TEXT[magic]}")
+        if magic.startswith(b"\x1f\x8b"):
+            file = gzip.GzipFile(fileobj=file)
+        try:
+            while data := file.read1(_READ_BYTES):
+                yield data
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"the gzip data is cut or damaged: {error}") from None
+
+    def _decode(self, chunks: Iterator[bytes]) -> Iterator[str]:
+        data = next(chunks, b"")
+        errors = "strict"
+        if not self.encoding:
+            self.encoding = _marked_encoding(data)
+            errors = "streamdpc-1252" if self.encoding == "utf-8" else errors
+            if errors != "strict" and "\ufffd" in data[:-4].decode(errors="replace")[:-1]:
+                logger.warning("this is not UTF-8, so it is read as Windows-1252 (see --encoding)")
+        try:
+            characters = codecs.getincrementaldecoder(self.encoding)(errors)
+        except LookupError:
+            raise InputError(f"there is no encoding {self.encoding!r}") from None
+        decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+        try:
+            text = decoder.decode(data)
+            if text.strip("\0").count("\0") > len(text) / 1000 + 4:
+                raise InputError("this is not a text file; if it is, pass --encoding")
+            yield text
+            for data in chunks:
+                yield decoder.decode(data)
+            yield decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            raise InputError(
+                f"this is not {self.encoding} text ({error}): pass --encoding"
+            ) from None
+
+    @staticmethod
+    def _split(texts: Iterator[str]) -> Iterator[list[str]]:
+        rest, skipping = "", False
+        for text in texts:
+            text = text.replace("\ufeff", "").replace("\x1a", "").replace("\0", "")
+            if skipping:
+                _, ended, text = text.partition("\n")
+                skipping = not ended
+            *lines, rest = (rest + text).split("\n")
+            if lines and len(lines[0]) > MAX_RECORD_BYTES:  # later ones are shorter than one read
+                lines[0] = TOO_LONG
+            if len(rest) > MAX_RECORD_BYTES:
+                lines.append(TOO_LONG)
+                rest, skipping = "", True
+            yield lines
+        if rest:
+            yield [rest]
+
+
+def _marked_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: every other byte of Latin text is zero.
+    even, odd = data[0:400:2], data[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return "utf-8"

@@ -1,0 +1,88 @@
+"""Write a scored block's records as CSV or JSON Lines."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import orjson
+
+from streamdpc._compile import Array
+from streamdpc_connectors.files.scoring import Scored
+from streamdpc_connectors.records import FIELDS, top_channels
+
+CSV_HEADER = ",".join(("row", *FIELDS)) + "\n"
+
+# A spreadsheet runs a cell that starts with one of these. It may also split a cell at ; or a tab.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(\s*[=+\-@]|[\t\r])")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
+
+
+def csv_cell(value: Any) -> str:
+    """Return text that a spreadsheet shows as it is."""
+    text = "" if value is None else str(value)
+    if not _NUMBER.fullmatch(text):
+        text = _FORMULA.sub(r"\1'\2", text)
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text
+
+
+def _cells(values: list[Any]) -> list[str]:
+    """Return `csv_cell` of each, looking at them one by one only if some need it."""
+    if values.count(None) == len(values):
+        return [""] * len(values)
+    if set(map(type, values)) == {str}:
+        joined = "\0" + "\0".join(values)
+        if not any(mark in joined for mark in (*',";=@\t\r\n', "\0-", "\0+", "\0 ")):
+            return values
+    return list(map(csv_cell, values))
+
+
+def _numbers(values: Array | list[int]) -> list[str]:
+    text = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+    return text[1:-1].replace("null", "").split(",")
+
+
+def _blamed(scored: Scored) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    """Yield each alarm's position and its top channels."""
+    verdicts, names = scored.verdicts, scored.block.names
+    alarms = np.flatnonzero(verdicts.is_anomaly)
+    shares = verdicts.contributions[alarms]
+    top = np.argsort(-shares, axis=1, kind="stable")[:, :3]
+    largest = np.take_along_axis(shares, top, axis=1)
+    for i, columns, values in zip(alarms.tolist(), top.tolist(), largest.tolist(), strict=True):
+        yield i, top_channels(zip([names[j] for j in columns], values, strict=True))
+
+
+def as_csv(scored: Scored) -> bytes:
+    block, verdicts = scored
+    n = len(block.rows)
+    flags, blamed, shown = ["false"] * n, [""] * n, {}
+    for i, top in _blamed(scored):
+        names = tuple(channel["name"] for channel in top)
+        if names not in shown:
+            shown[names] = csv_cell(";".join(names))
+        flags[i], blamed[i] = "true", shown[names]
+    columns = (
+        _numbers(block.rows),
+        _cells(block.keys),
+        _cells(block.times),
+        _numbers(verdicts.score),
+        flags,
+        _numbers(verdicts.reconstruction_error),
+        verdicts.status.tolist(),
+        blamed,
+    )
+    return ("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode()
+
+
+def as_json_lines(scored: Scored) -> bytes:
+    block, verdicts = scored
+    blamed: list[list[dict[str, Any]]] = [[]] * len(block.rows)
+    for i, top in _blamed(scored):
+        blamed[i] = top
+    scalars = (getattr(verdicts, name).tolist() for name in FIELDS[2:-1])
+    names = ("row", *FIELDS)
+    return b"".join(
+        orjson.dumps(dict(zip(names, values, strict=True)), option=orjson.OPT_APPEND_NEWLINE)
+        for values in zip(block.rows, block.keys, block.times, *scalars, blamed, strict=True)
+    )

@@ -1,0 +1,94 @@
+import copy
+import shutil
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from streamdpc import DPCDetector, StateError
+from streamdpc_connectors import Layout, quix
+from tests import synthetic
+from tests.connectors.kafka.rig import SMALL, feeds, wait_for
+
+APP = f"""
+import logging, sys
+from quixstreams import Application
+from streamdpc import DPCDetector
+from streamdpc_connectors.quix import score
+
+address, source, sink, group, name, folder = sys.argv[1:]
+app = Application(
+    address, consumer_group=group, auto_offset_reset="earliest", state_dir=folder,
+    commit_interval=0.5, loglevel="INFO",
+    consumer_extra_config={{"group.instance.id": name, "heartbeat.interval.ms": 300}},
+)
+rows = app.dataframe(app.topic(source, value_deserializer="bytes"))
+score(rows, DPCDetector(**{SMALL})).to_topic(app.topic(sink))
+app.run()
+"""
+
+
+def test_a_worker_is_killed_and_loses_its_disk(make_rig, tmp_path):
+    rig, data = make_rig(partitions=4), feeds(100, 150)
+
+    def start(name):
+        arguments = [rig.address, rig.input, rig.output, rig.group, name, str(tmp_path / name)]
+        return rig.spawn([sys.executable, "-c", APP, *arguments])
+
+    rig.send_feeds(data, 0, 20)
+    start("a")
+    rig.records(2000)
+    victim = start("b")
+    wait_for(lambda: list((tmp_path / "b").rglob("CURRENT")))  # it holds a partition's store
+    rig.send_feeds(data, 20, 90)
+    rig.records(9000)
+    rig.send_feeds(data, 90, 120)
+    victim.kill()
+    victim.wait()
+    shutil.rmtree(tmp_path / "b")
+    start("b")
+    rig.send_feeds(data, 120)
+    rig.check(data)
+
+
+class Store(dict):
+    """Stands in for one key's state, so that a test can roll it back."""
+
+    get_bytes = dict.get
+    set_bytes = dict.__setitem__
+
+
+@pytest.fixture
+def step(monkeypatch):
+    monkeypatch.setattr(quix, "_SNAPSHOT_EVERY", 70)
+    monkeypatch.setattr(
+        quix, "message_context", lambda: SimpleNamespace(topic="t", partition=0, offset=0)
+    )
+    return lambda **settings: quix._Step(DPCDetector(**SMALL, **settings), Layout(), 10, None)
+
+
+def run(worker, store, feed):
+    return [r["score"] for x in feed for r in worker.take(x, b"k", 0, None, store)]
+
+
+def test_a_cached_detector_is_not_used_after_a_rollback_or_a_move(step):
+    feed = feeds(1, 400)["pump-0"]
+    feed[85] |= {"c0": float("inf"), "c1": None}
+    here, there, store = step(), step(), Store()
+    got = run(here, store, feed[:100])
+    committed = copy.deepcopy(store)
+    run(here, store, feed[300:350])  # this checkpoint fails
+    got += run(here, committed, feed[100:200])
+    uncommitted = copy.deepcopy(committed)
+    run(here, uncommitted, feed[:30])  # and so does this, while another worker gets just as far
+    got += run(there, committed, [*feed[200:230], b"{broken"])
+    got += run(here, committed, feed[230:])
+    assert got == synthetic.scores(DPCDetector(**SMALL), feed)
+
+
+def test_a_rebaseline_is_replayed_and_other_settings_are_refused(step):
+    feed, store = feeds(1, 100)["pump-0"], Store()
+    run(step(), store, [*feed, {"streamdpc": "rebaseline"}])
+    assert step().take(feed[0], b"k", 0, None, store)[0]["status"] == "rebaselined"
+    with pytest.raises(StateError, match="n_lags"):
+        run(step(n_lags=3), store, feed)

@@ -1,0 +1,143 @@
+"""Real worker processes, killed and rebalanced."""
+
+import json
+import random
+import signal
+import sys
+import time
+
+import pytest
+from kafka import KafkaAdminClient, TopicPartition
+
+from examples.local_broker import LocalBroker
+from tests.connectors.kafka.rig import feeds, wait_for
+
+# noida-db never evicts a group's dead leader, but lets it back in under the same id.
+STATIC = "--client-option=group_instance_id=only"
+modes = pytest.mark.parametrize(
+    "mode", [(), ("--exactly-once",)], ids=["at least once", "exactly once"]
+)
+
+DIE_IN_A_CHECKPOINT = """
+import os, signal
+from streamdpc_connectors.cli import main
+from streamdpc_connectors.kafka.checkpoints import Checkpoints
+
+send = Checkpoints._send
+def send_then_die(self, partition, key, value):
+    send(self, partition, key, value)
+    if {when}:
+        self._sender.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+Checkpoints._send = send_then_die
+main()
+"""
+
+
+def started(rig, count):
+    wait_for(lambda: rig.log().count("writing from offset") >= count)
+
+
+@modes
+def test_sigkill_at_random_moments(rig, mode):
+    rng, data = random.Random(len(mode)), feeds(4, 3000)
+    flags = (STATIC, "--checkpoint-interval=200ms", "--client-option=max_poll_records=100", *mode)
+    for start in range(0, 3000, 600):
+        seen = rig.log().count("writing from offset")
+        rig.send_feeds(data, start, start + 600)
+        worker = rig.start(*flags)
+        started(rig, seen + 1)
+        time.sleep(rng.uniform(0.1, 0.7))
+        worker.kill()
+        worker.wait()
+    rig.start(*flags)
+    rig.check(data, once=bool(mode))
+
+
+@modes
+def test_sigkill_inside_a_checkpoint_larger_than_a_message(make_rig, mode):
+    rig, data = make_rig(partitions=1), feeds(1, 1800, m=140)
+    rig.send_feeds(data, 0, 1200)
+    worker = rig.start(STATIC, *mode, settings={})
+    rig.records(1200)
+    rig.stop(worker)
+    chunks = [m.value for m in rig.read(f"{rig.group}-{rig.input}-state") if m.value]
+    assert sum(map(len, chunks)) > 2**20
+    for start, when in ((1200, "key.split('/')[-2] == '1'"), (1400, "value is None")):
+        rig.send_feeds(data, start, start + 200)
+        command = [sys.executable, "-c", DIE_IN_A_CHECKPOINT.format(when=when)]
+        worker = rig.start(
+            STATIC, "--checkpoint-interval=300ms", *mode, command=command, settings={}
+        )
+        assert worker.wait(60) == -signal.SIGKILL
+    rig.send_feeds(data, 1600)
+    rig.start(STATIC, *mode, settings={})
+    rig.check(data, once=bool(mode), settings={})
+
+
+@modes
+def test_a_second_worker_joins_and_the_first_leaves(rig, mode):
+    data = feeds(4, 900)
+    first = rig.start(*mode)
+    rig.send_feeds(data, 0, 200)
+    rig.records(800)
+    rig.start(*mode)
+    for start in range(200, 600, 10):
+        rig.send_feeds(data, start, start + 10)
+        time.sleep(0.08)
+    started(rig, 4)
+    rig.send_feeds(data, 600, 700)
+    rig.stop(first)
+    rig.send_feeds(data, 700)
+    rig.check(data, once=bool(mode))
+
+
+def test_another_worker_takes_over_from_a_killed_one(make_rig):
+    with LocalBroker(None) as tansu:
+        rig, data = make_rig(address=tansu.address), feeds(2, 400)
+        flags = ("--client-option=session_timeout_ms=6000", "--checkpoint-interval=200ms")
+        first = rig.start(*flags)
+        rig.send_feeds(data, 0, 250)
+        rig.records(500)
+        first.kill()
+        rig.start(*flags)
+        rig.send_feeds(data, 250)
+        rig.check(data)
+
+
+@modes
+def test_a_broker_restart(make_rig, broker, mode):
+    rig, data = make_rig(address=broker.address), feeds(2, 600)
+    rig.start(*mode)
+    rig.send_feeds(data, 0, 100)
+    rig.records(200)
+    rig.send_feeds(data, 100, 400)
+    broker.__exit__()
+    time.sleep(2)
+    broker.__enter__()
+    rig.producer = type(rig.producer)(bootstrap_servers=rig.address)
+    rig.send_feeds(data, 400)
+    rig.check(data, once=bool(mode))
+
+
+def test_other_settings_or_lost_input_stop_the_worker_until_a_reset(make_rig):
+    rig, data = make_rig(partitions=1), feeds(1, 400)
+    rig.send_feeds(data, 0, 100)
+    worker = rig.start()
+    rig.records(100)
+    rig.stop(worker)
+    assert rig.start("--n-lags=3").wait(60) == 1
+    assert "n_lags was 2 and is now 3. Pass --reset-state" in rig.log()
+
+    rig.send_feeds(data, 100)
+    admin = KafkaAdminClient(bootstrap_servers=rig.address)
+    admin.delete_records({TopicPartition(rig.input, 0): 150})
+    admin.close()
+    assert rig.start().wait(60) == 1
+    assert "retention has removed the input before offset 150" in rig.log()
+
+    rig.start("--reset-state")
+    after = rig.records(350)[100:]
+    assert [r["offset"] for r in after] == list(range(150, 400))
+    assert [r["status"] == "warming_up" for r in after] == [True] * 60 + [False] * 190
+    assert json.loads(rig.read()[-1].value)["key"] == "pump-0"

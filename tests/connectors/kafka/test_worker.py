@@ -1,0 +1,126 @@
+import json
+import subprocess
+import threading
+import urllib.request
+
+import pytest
+from kafka import KafkaProducer
+
+from examples.local_broker import free_port
+from streamdpc import DPCDetector
+from streamdpc_connectors.kafka import Worker
+from tests import synthetic
+from tests.connectors.kafka.rig import COMMAND, SMALL, expected_scores, feeds, wait_for
+
+
+def command(*arguments, **more):
+    return subprocess.run(
+        [*COMMAND, *arguments], capture_output=True, text=True, timeout=90, **more
+    )
+
+
+def test_bad_messages_go_to_dead_letters_and_the_rest_are_scored(rig):
+    bad = [b"{oops", b"[1, 2]", b'{"a": "text"}', b"\xff\xfe\x01", b"", b"[" * 50_000]
+    bad += [b'{"a":' * 40 + b"1" + b"}" * 40, json.dumps({"a": 1, "b": "x" * 950_000}).encode()]
+    for value in (*bad, None, b'{"a": NaN, "b": 1}'):
+        rig.send(value, "k")
+    rig.producer.flush()
+    for codec in ("gzip", "snappy", "lz4", "zstd"):
+        producer = KafkaProducer(bootstrap_servers=rig.address, compression_type=codec)
+        producer.send(rig.input, b'{"a": 1, "time": "%s"}' % codec.encode(), b"k", partition=0)
+        producer.close()
+    port = free_port()
+    rig.start(f"--metrics-port={port}")
+    records = rig.records(5)
+    assert [r["offset"] for r in records] == [9, 10, 11, 12, 13]
+    assert [r["time"] for r in records[1:]] == ["gzip", "snappy", "lz4", "zstd"]
+    assert {m.key for m in rig.read()} == {b"k"}
+    letters = [b""] * len(bad)
+    for letter in rig.read(f"{rig.output}-dead-letters", 1):
+        about = {name: value.decode() for name, value in letter.headers}
+        assert about["topic"] == rig.input and about["partition"] == "0" and about["reason"]
+        letters[int(about["offset"])] += letter.value
+    assert letters == bad
+
+    def scraped():
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        text = direct.open(f"http://127.0.0.1:{port}/metrics").read().decode()
+        return 'streamdpc_lag{partition="0"} 0.0' in text and text
+
+    for line in ("rows_total 5.0", "alarms_total 0.0", "dead_letters_total 8.0", "refit_seconds"):
+        assert f"streamdpc_{line}" in wait_for(scraped)
+
+
+def test_the_class_emits_only_alarms_and_warns_of_a_split_stream(rig, caplog):
+    data = feeds(2, 300)
+    rig.send({"c0": 1}, "pump-0", partition=1)
+    rig.send_feeds(data)
+    worker = Worker(
+        rig.address,
+        rig.input,
+        rig.output,
+        rig.group,
+        detector=DPCDetector(**SMALL),
+        emit="anomalies",
+    )
+    thread = threading.Thread(target=worker.run)
+    thread.start()
+    try:
+        alarms = sorted(s for scores in expected_scores(data).values() for s in scores if s > 0.5)
+        records = rig.records(len(alarms))
+    finally:
+        worker.stop()
+        thread.join()
+    assert sorted(r["score"] for r in records) == alarms
+    assert max(records, key=lambda r: r["score"])["top_channels"][0]["name"] == "c1"
+    assert "'pump-0' is in partitions" in caplog.text
+
+
+def test_publish_and_rebaseline(rig, tmp_path):
+    feed = feeds(1, 200)["pump-0"]
+    path = tmp_path / "feed.jsonl"
+    path.write_text("".join(json.dumps(row) + "\n" for row in feed))
+    place = ("--bootstrap-servers", rig.address, "--topic", rig.input, "--key", "pump-0")
+    for arguments in (("publish", str(path)), ("rebaseline",), ("publish", str(path))):
+        assert command(*arguments, *place).returncode == 0
+    rig.start()
+    records, detector = rig.records(400), DPCDetector(**SMALL)
+    expected = synthetic.scores(detector, feed)
+    detector.rebaseline()
+    assert [r["score"] for r in records] == expected + synthetic.scores(detector, feed)
+    assert records[200]["status"] == "rebaselined"
+
+
+def test_open_intervals_survive_a_restart(make_rig):
+    rig, feed = make_rig(partitions=1), feeds(1, 200)["pump-0"]
+    readings = [
+        {"time": 1.7e9 + t, "sensor": n, "value": v}
+        for t, row in enumerate(feed)
+        for n, v in row.items()
+    ]
+    flags = ("--name-field=sensor", "--interval=1s")
+    for part, rows in ((readings[:402], 99), (readings[402:], 198)):
+        for reading in part:
+            rig.send(reading, reading["sensor"])
+        rig.producer.flush()
+        worker = rig.start(*flags)
+        records = rig.records(rows)
+        rig.stop(worker)
+    assert [r["score"] for r in records] == synthetic.scores(DPCDetector(**SMALL), feed)[:198]
+    assert records[0]["time"] == "2023-11-14T22:13:20Z"
+
+
+@pytest.mark.parametrize("fault", ["no broker", "no topic", "bad option"])
+def test_a_failure_to_start_is_one_line_with_no_secret(rig, fault, tmp_path):
+    (tmp_path / "client.properties").write_text("# secrets\nsasl.plain.password = hunter2\n")
+    address = f"127.0.0.1:{free_port()}" if fault == "no broker" else rig.address
+    option = "sasl_plain_pasword=hunter2" if fault == "bad option" else "bootstrap_timeout_ms=2000"
+    done = command(
+        *("kafka", "--bootstrap-servers", address, "--input-topic=absent", "--output-topic=out"),
+        *("--group-id=g", "--client-option", option),
+        f"--client-options-file={tmp_path / 'client.properties'}",
+    )
+    cause = {"no broker": address, "no topic": "'absent'", "bad option": "sasl_plain_password?"}
+    assert done.returncode == 1
+    assert done.stderr.count("\n") == 1 and cause[fault] in done.stderr
+    assert "hunter2" not in done.stderr
