@@ -95,9 +95,7 @@ def fit_factor(z: Array, w: Array, coef: Array, previous: Array, ridge: float) -
     for j in range(m):
         intercept = coef[j, k + 1]
         for t in range(n):
-            centred[j, t] = z[j, t] - intercept
-    if weighted:
-        centred = _product(centred, w)
+            centred[j, t] = (z[j, t] - intercept) * (w[j, t] if weighted else 1.0)
     band = np.zeros((k + 1, n + 2 * k))
     f = np.zeros(n + 2 * k)
     column = np.empty(m)

@@ -2,23 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
-from streamdpc._compile import Array
+from streamdpc._compile import Array, kernel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT
 from streamdpc.decomposition.selection import Plan, fit_components
-from streamdpc.decomposition.solver import Component, Problem, sweeps
-from streamdpc.decomposition.sweep import UNWEIGHTED, fit_loadings, standardized
+from streamdpc.decomposition.solver import Component, Problem
+from streamdpc.decomposition.sweep import UNWEIGHTED, fit_factor, fit_loadings, standardized
 from streamdpc.engine.scaling import Panel
 from streamdpc.engine.settings import Settings
 
 # On trending data neighbouring loadings come out huge and almost opposite, which a causal filter
 # cannot follow. This ridge keeps them moderate.
 _RIDGE = 0.02
-# The window has moved by a fraction of its length, so the old factor is nearly right.
-_WARM_SWEEPS = 1
 # The most components and lags that "auto" considers.
 AUTO_COMPONENTS = 4
 _AUTO_LAGS = 5
@@ -52,18 +49,31 @@ def cold_components(panel: Panel, settings: Settings) -> list[Component]:
 
 
 def warm_components(panel: Panel, factors: Sequence[Array], robust: bool) -> list[Component]:
-    """Carry each factor on. Its sign and timing stay as they are."""
+    """Carry each factor on by one sweep. Its sign and timing stay as they are.
+
+    The window has moved by a fraction of its length, so the old factor is nearly right.
+    """
     problem = problem_of(panel, robust)
     components = []
     for factor in factors:
         f = standardized(factor)
+        given = problem.seen, f, problem.ridge
         if robust:
-            reach = panel.reach[:, None]
-            tame = np.minimum(np.maximum(problem.z, -reach), reach)
-            start = problem.measure(f, fit_loadings(tame, problem.seen, f, problem.ridge))
+            start = problem.measure(f, fit_loadings(_tamed(problem.z, panel.reach), *given))
+            coef, w, guess = start.coef, problem.weights(start.residuals, start.scales), start.scales
         else:
-            start = problem.complete(f, problem.seen)
-        *_, component = islice(sweeps(problem, start), _WARM_SWEEPS)
+            coef, w, guess = fit_loadings(problem.z, *given), problem.seen, None
+        component = problem.complete(fit_factor(problem.z, w, coef, f, problem.ridge), w, guess)
         components.append(component)
         problem = replace(problem, z=component.residuals)
     return components
+
+
+@kernel
+def _tamed(z: Array, reach: Array) -> Array:
+    out = np.empty(z.shape)
+    for j in range(z.shape[0]):
+        limit = reach[j]
+        for t in range(z.shape[1]):
+            out[j, t] = min(max(z[j, t], -limit), limit)
+    return out

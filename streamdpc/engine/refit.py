@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, kernel, lean_kernel
+from streamdpc._compile import Array, Indices, lean_kernel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT
 from streamdpc.decomposition.solver import Component
 from streamdpc.engine import model as at
@@ -12,8 +12,8 @@ from streamdpc.engine.blame import measure_unit_faults
 from streamdpc.engine.filter import update_covariance
 from streamdpc.engine.model import Model, new_tracker
 from streamdpc.engine.scaling import Panel, transposed
-from streamdpc.engine.views import BASELINE_RATE, LEVEL_RATE
-from streamdpc.engine.tracking import FAR, MEAN_RATE, absorb, innovate
+from streamdpc.engine.levels import fit_levels, opening, wandering
+from streamdpc.engine.tracking import FAR, absorb, innovate, reconstruct
 from streamdpc.engine.whitening import fit_whitener
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
@@ -21,12 +21,8 @@ _LEAST_NOISE = 1e-3
 _LEAST_VARIANCE = 1e-8
 # Any move of a constant channel counts as this many deviations, whatever its units.
 _CONSTANT_MOVE = 30.0
-# Persistence is the share of a channel's variance that is left in its running mean: 0.05 for
-# white noise, 0.5 for an autoregression of 0.9, and over 0.7 for a random walk. A channel that
-# wanders has no level to hold, so its baseline follows it.
-_WANDERS = 0.7
-_NOT_WHITE = 0.2
-_FOLLOW_RATE = 0.2
+# The filter forgets its start within this many rows.
+_RUN_UP = 100
 
 
 def build_model(
@@ -54,18 +50,24 @@ def build_model(
     tracker[at.COVARIANCE :, :d] = steady[:, :d]
 
     outlying = scales * PAPER_BIWEIGHT.c if robust else np.full(m, np.inf)
-    z = _cleaned(panel.z, residuals, outlying, panel.reach, intercept)
-    fits, errors = _replay(z, table, loadings, newest, tracker)
+    z = np.empty((n, m))
+    _clean(panel.z, residuals, outlying, panel.reach, intercept, z)
+    table[at.COMMON, :m] = wandering(z)
+    tracker[at.MEAN, :m] = opening(z)
+    errors = np.empty((n, q))
+    # Only a wandering channel needs the reconstruction of the whole window.
+    first = 0 if table[at.COMMON].any() else n - _RUN_UP
+    _replay(z, first, table, loadings, newest, tracker, errors)
     tracker[at.Z : at.COVARIANCE] = 0.0
     settled = min(d, n // 4)  # the filter starts from nothing
-    z, fits, errors = z[settled:], fits[settled:], errors[settled:]
+    z, errors = z[settled:], errors[settled:]
     floor = np.full(q, _LEAST_VARIANCE)
     floor[:m][panel.constant] = 1.0
 
-    levels = _fit_levels(z, fits, table, tracker)
-    innovations = _fit_innovations(errors, table[at.AR])
+    levels = fit_levels(z, table, tracker)
+    _autoregress(errors, table[at.AR], *np.zeros((3, q)))
     entries = np.arange(q)
-    sudden = fit_whitener(transposed(innovations, entries), floor, n)
+    sudden = fit_whitener(transposed(errors, entries), floor, n)
     level = fit_whitener(transposed(levels, entries[:m]), floor[:m], n)
     measure_unit_faults(table, loadings, newest, sudden)
     if not np.isfinite(table.sum() + tracker.sum() + sudden.sum() + level.sum()):
@@ -73,44 +75,35 @@ def build_model(
     return Model(columns, table, loadings, newest, sudden, level), tracker
 
 
-@kernel
-def _cleaned(z: Array, r: Array, outlying: Array, reach: Array, intercept: Array) -> Array:
-    """Return (T, m) rows in which a cell both wild and badly fitted gives way to its fit."""
+@lean_kernel
+def _clean(z: Array, r: Array, outlying: Array, reach: Array, intercept: Array, out: Array) -> None:
+    """Fill (T, m) rows, in which a cell both wild and badly fitted gives way to its fit."""
     m, n = z.shape
-    out = np.empty((n, m))
-    for first in range(0, n, 64):
+    for first in range(0, n, 64):  # in tiles that stay in cache
         for j in range(m):
             far, wild, offset = outlying[j], reach[j], intercept[j]
             for t in range(np.uint64(first), np.uint64(min(first + 64, n))):
-                spike = abs(z[j, t]) > wild and abs(r[j, t]) > far
-                out[t, j] = z[j, t] - offset - (r[j, t] if spike else 0.0)
-    return out
+                value = z[j, t]
+                if abs(value) > wild and abs(r[j, t]) > far:
+                    value -= r[j, t]
+                out[t, j] = value - offset
 
 
-@kernel
-def _mean(x: Array) -> Array:
-    n, m = x.shape
-    total, count = np.zeros(m), np.zeros(m)
-    for t in range(n):
-        for j in range(m):
-            seen = not np.isnan(x[t, j])
-            total[j] += x[t, j] if seen else 0.0
-            count[j] += 1.0 if seen else 0.0
-    for j in range(m):
-        total[j] /= max(count[j], 1.0)
-    return total
-
-
-@kernel
+@lean_kernel
 def _replay(
-    z: Array, table: Array, loadings: Array, newest: Indices, tracker: Array
-) -> tuple[Array, Array]:
-    """Run the tracker through the window. Return each row's reconstruction and errors."""
+    z: Array,
+    first: int,
+    table: Array,
+    loadings: Array,
+    newest: Indices,
+    tracker: Array,
+    errors: Array,
+) -> None:
+    """Run the tracker through the window, noting its errors.
+
+    From row ``first`` on, the COMMON part of the reconstruction is taken out of ``z``.
+    """
     n, m = z.shape
-    fits, errors = np.empty((n, m)), np.empty((n, m + newest.shape[0]))
-    first = _mean(z[:10])
-    for j in range(m):
-        tracker[at.MEAN, j] = first[j]
     for t in range(n):
         total = 0.0
         for j in range(m):
@@ -120,78 +113,22 @@ def _replay(
         for i in range(errors.shape[1]):
             errors[t, i] = tracker[at.ERROR, i]
         absorb(1.0, 0.0, table, loadings, newest, tracker)
-        for j in range(m):
-            fits[t, j] = tracker[at.FIT, j]
-    return fits, errors
-
-
-@kernel
-def _persistence(x: Array, mean: Array) -> Array:
-    n, m = x.shape
-    running, slow, whole = _mean(x[:10]), np.zeros(m), np.zeros(m)
-    for t in range(n):
-        for j in range(m):
-            seen = not np.isnan(x[t, j])
-            running[j] += MEAN_RATE * (x[t, j] - running[j]) if seen else 0.0
-            slow[j] += (running[j] - mean[j]) ** 2 if seen else 0.0
-            whole[j] += (x[t, j] - mean[j]) ** 2 if seen else 0.0
-    for j in range(m):
-        slow[j] /= whole[j] + 1e-12
-    return slow
+        if t >= first:
+            reconstruct(table, loadings, newest, tracker)
+            for j in range(m):
+                z[t, j] -= table[at.COMMON, j] * tracker[at.FIT, j]
 
 
 @lean_kernel
-def _above(value: float, mark: float) -> float:
-    """A step from 0 to 1 at ``mark``, softened so that a channel near it does not flap."""
-    return min(max((value - mark) / 0.15 + 0.5, 0.0), 1.0)
-
-
-@kernel
-def _fit_levels(z: Array, fits: Array, table: Array, tracker: Array) -> Array:
-    """Decide what each channel's level is measured against, and return the running levels.
-
-    A steady channel is watched as it is. One that wanders is watched through its residual, and
-    if that wanders too, only against its own recent past. ``z`` is overwritten.
-    """
-    n, m = z.shape
-    common, follow = table[at.COMMON], table[at.FOLLOW]
-    baseline, level = tracker[at.BASELINE], tracker[at.LEVEL]
-    persistence = _persistence(z, _mean(z))
-    for j in range(m):
-        common[j] = _above(persistence[j], _WANDERS)
-    for t in range(n):
-        for j in range(m):
-            z[t, j] -= common[j] * fits[t, j]
-    mean, first = _mean(z), _mean(z[:10])
-    persistence = _persistence(z, mean)
-    for j in range(m):
-        wanders = max(
-            _above(persistence[j], _WANDERS), common[j] * _above(persistence[j], _NOT_WHITE)
-        )
-        follow[j] = _FOLLOW_RATE * wanders
-        baseline[j] = mean[j] + wanders * (first[j] - mean[j])
-    out = np.empty((n // 2, m))  # neighbouring rows say much the same
-    for t in range(n):
-        for j in range(m):
-            departure = level[j] if np.isnan(z[t, j]) else z[t, j] - baseline[j]
-            level[j] += LEVEL_RATE * (departure - level[j])
-            baseline[j] += (BASELINE_RATE + follow[j]) * departure
-        if t % 2:
-            for j in range(m):
-                out[t // 2, j] = np.nan if np.isnan(z[t, j]) else level[j]
-    return out
-
-
-@kernel
-def _fit_innovations(errors: Array, ar: Array) -> Array:
-    """Fit each entry's autoregression, and take it out of ``errors`` in place."""
+def _autoregress(errors: Array, ar: Array, products: Array, squares: Array, lag: Array) -> None:
+    """Fit each entry's autoregression, and take it out of ``errors``. The rest start as zeros."""
     n, q = errors.shape
-    products, squares, lag = np.zeros(q), np.zeros(q), np.zeros(q)
     for t in range(1, n):
         for i in range(q):
-            product = errors[t, i] * errors[t - 1, i]
+            last = errors[t - 1, i]
+            product = errors[t, i] * last
             products[i] += 0.0 if np.isnan(product) else product
-            squares[i] += 0.0 if np.isnan(product) else errors[t - 1, i] * errors[t - 1, i]
+            squares[i] += 0.0 if np.isnan(product) else last * last
     for i in range(q):
         ar[i] = min(max(products[i] / (squares[i] + 1e-12), -1.0), 1.0)
     for t in range(n):
@@ -199,4 +136,3 @@ def _fit_innovations(errors: Array, ar: Array) -> Array:
             error, foretold = errors[t, i], ar[i] * lag[i]
             errors[t, i] = error - foretold
             lag[i] = foretold if np.isnan(error) else error
-    return errors

@@ -18,7 +18,7 @@ from streamdpc.engine.lines import (
     TYPICAL,
     WATCH,
 )
-from streamdpc.engine.tracking import absorb, discount, innovate, standardize_row
+from streamdpc.engine.tracking import absorb, discount, innovate, reconstruct, standardize_row
 from streamdpc.engine.views import level_error, spread_error, sudden_error
 from streamdpc.engine.window import FACTOR_NOTES, OVERFLOW
 
@@ -127,6 +127,7 @@ def advance(
             trust = watch / sudden
             discount(trust, loadings, newest, tracker)
         absorb(trust, jump, table, loadings, newest, tracker)
+        reconstruct(table, loadings, newest, tracker)
         top = spread_top if age < 0 else np.inf
         spread = spread_error(min(sudden, watch) * allowance, trust, top, counters)
         level = level_error(level_whitener, table, level_top * youth, tracker) / youth

@@ -13,7 +13,7 @@ from streamdpc.engine import model as at
 from streamdpc.engine.filter import combine, correct, shift_factors, update_covariance
 from streamdpc.engine.window import OVERFLOW
 
-MEAN_RATE = 0.1  # drift slower than about ten rows is left to the level view
+_MEAN_RATE = 0.15  # drift slower than a few rows is left to the level view
 # Readings further out than this many deviations move the tracker no further.
 FAR = 1e4
 
@@ -75,7 +75,7 @@ def discount(trust: float, loadings: Array, newest: Indices, tracker: Array) -> 
 def absorb(
     trust: float, jump: float, table: Array, loadings: Array, newest: Indices, tracker: Array
 ) -> None:
-    """Take the row in, and reconstruct it. The mean takes up the share ``jump`` of it at once.
+    """Take the row in. The mean takes up the share ``jump`` of it at once.
 
     The row as believed, with gaps filled and a spike discounted, is left in the WORK row.
     """
@@ -90,7 +90,13 @@ def absorb(
     for j in range(m):
         move = fit[j] + errors[j]
         believed[j] = tracker[at.MEAN, j] + move
-        tracker[at.MEAN, j] += (jump + (1.0 - jump) * MEAN_RATE) * move
+        tracker[at.MEAN, j] += (jump + (1.0 - jump) * _MEAN_RATE) * move
+
+
+@lean_kernel
+def reconstruct(table: Array, loadings: Array, newest: Indices, tracker: Array) -> None:
+    """Filter the row as believed, and leave its reconstruction in the FIT row."""
     factors, covariance = tracker[at.FACTORS], table[at.STEADY_COVARIANCE :]
-    shift_factors(factors, newest, d)
-    correct(factors, covariance, believed, loadings, table[at.PRECISION], fit, tracker[at.FORECAST])
+    shift_factors(factors, newest, loadings.shape[0])
+    believed, fit, work = tracker[at.WORK], tracker[at.FIT], tracker[at.FORECAST]
+    correct(factors, covariance, believed, loadings, table[at.PRECISION], fit, work)

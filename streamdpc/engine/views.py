@@ -15,8 +15,6 @@ from streamdpc.engine.whitening import distance, fill_missing
 # alarm to end soon after its cause.
 LEVEL_RATE = 0.15
 _SPREAD_RATE = 0.07
-# A steady channel's baseline follows this slowly, and only while nothing is suspect.
-BASELINE_RATE = 0.0005
 # How fast a missing channel's estimate is drawn to the level that the others imply. Left alone,
 # its errors would add up.
 _ANCHOR_RATE = 0.05
@@ -57,13 +55,12 @@ def level_error(whitener: Array, table: Array, ceiling: float, tracker: Array) -
     """Take in the row as believed, which `absorb` has left in the WORK row."""
     m = whitener.shape[0]
     level, pull = tracker[at.LEVEL], tracker[at.FORECAST]
-    follow = BASELINE_RATE if tracker[at.COUNTERS, at.CALM] else 0.0
     reach = 0.0
     for j in range(m):
         common = table[at.COMMON, j] * tracker[at.FIT, j]
         departure = tracker[at.WORK, j] - common - tracker[at.BASELINE, j]
         level[j] += LEVEL_RATE * (departure - level[j])
-        tracker[at.BASELINE, j] += (follow + table[at.FOLLOW, j]) * departure
+        tracker[at.BASELINE, j] += table[at.FOLLOW, j] * departure
         reach += 0.0 if table[at.FOLLOW, j] else common * common
     # Loadings are known only over the range that the window saw. Past it, the residual of a
     # wandering channel grows with the distance.

@@ -41,14 +41,19 @@ def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array
     for i in range(q):
         count = 0.0
         for t in range(n):
-            missing = np.isnan(errors[i, t])
-            count += 0.0 if missing else 1.0
-            errors[i, t] = 0.0 if missing else errors[i, t]
+            value = errors[i, t]
+            count += 0.0 if np.isnan(value) else 1.0
+            value = 0.0 if np.isnan(value) else value
+            errors[i, t] = value
         weight[i] = 1.0 / np.sqrt(max(count, 1.0))
-    a = cross(errors, errors)
+    a = np.empty((q, q))
+    for low in range(0, q, 8):  # the lower triangle, a strip at a time
+        high = min(low + 8, q)
+        strip = cross(errors[low:high], errors[:high])
+        for i in range(low, high):
+            for j in range(i + 1):
+                a[i, j] = a[j, i] = strip[i - low, j] * weight[i] * weight[j]
     for i in range(q):
-        for j in range(q):
-            a[i, j] *= weight[i] * weight[j]
         a[i, i] = max(a[i, i], floor[i]) * (1.0 + shrinkage)
     pivot_row = np.empty(q)
     for i in range(q):  # Gauss-Jordan in place; a positive definite matrix needs no pivoting

@@ -1,0 +1,160 @@
+"""Speed and memory, each as a ratio to a peer measured in turn with it."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
+from threadpoolctl import threadpool_limits
+
+from streamdpc import DPC, SDPC, DPCDetector
+from streamdpc.engine.components import cold_components, warm_components
+from streamdpc.engine.scaling import standardize
+
+ROWS = 20_000
+COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
+FIRST_VERDICT = """
+import random, streamdpc
+detector = streamdpc.DPCDetector()
+for _ in range(301):
+    x = {key: random.random() for key in "abcd"}
+    verdict = detector.explain_one(x)
+    detector.learn_one(x)
+"""
+Rows = Iterator[list[Any]]
+
+
+def feeds(data: Path) -> list[np.ndarray]:
+    """Normal rows only, run to and fro: a held fault needs no refits, and would flatter us."""
+    stretches = {"skab/valve1-14": 560, "smd/machine-2-1": 6000, "tep/d01": 1120}
+    parts = (load(data / f"{name}.csv.gz")[:n, :-1] for name, n in stretches.items())
+    return [np.resize(np.vstack([X, X[::-1]]), (ROWS, X.shape[1])) for X in parts]
+
+
+def best(*jobs: Callable[[], Any], rounds: int = 5) -> np.ndarray:
+    """Run the jobs in turn, and return each one's best time."""
+    times = np.empty((rounds, len(jobs)))
+    for i, j in np.ndindex(times.shape):
+        began = perf_counter()
+        jobs[j]()
+        times[i, j] = perf_counter() - began
+    return times.min(axis=0)
+
+
+def loop(make: Callable[[], Any], rows: list[dict[str, float]]) -> None:
+    row_loop(make(), rows)
+
+
+def block(X: np.ndarray, **settings: Any) -> None:
+    DPCDetector(**settings).process_many(X)
+
+
+def slowest(rows: list[dict[str, float]]) -> float:
+    detector, times = DPCDetector(), []
+    for x in rows:
+        began = perf_counter()
+        detector.score_one(x)
+        detector.learn_one(x)
+        times.append(perf_counter() - began)
+    return float(np.quantile(times, 0.999))
+
+
+def streaming(data: Path) -> None:
+    names = [*PEERS, "`score_one` + `learn_one`", "`process_many`", "the same, `robust=False`"]
+    columns = []
+    for X in feeds(data):
+        rows, few = as_dicts(X), 2000
+        jobs = [partial(loop, make, rows[:few]) for make in PEERS.values()]
+        jobs += [partial(loop, DPCDetector, rows), partial(block, X), partial(block, X, robust=False)]
+        times = best(*jobs, rounds=3) / [few, few, few, ROWS, ROWS, ROWS]
+        tail = min(slowest(rows) for _ in range(3))
+        columns.append([f"{1e6 * t:.1f} µs, {times[0] / t:.1f}x" for t in times])
+        columns[-1].append(f"{1e6 * tail:.0f} µs, {tail / times[0]:.0f} of its rows")
+    names.append("99.9th percentile row")
+    table(["A row, and against HalfSpaceTrees", "8 channels", "38", "52"], zip(names, *columns, strict=True))
+
+
+def fits(data: Path) -> Rows:
+    Z = load(data / "panels/synth_T1000_m50_k5.csv.gz")
+    svd, plain, robust = best(
+        partial(np.linalg.svd, Z, full_matrices=False), partial(DPC().fit, Z), partial(SDPC().fit, Z)
+    )
+    yield ["`DPC.fit` over a thin SVD", f"{plain / svd:.1f} ({1e3 * plain:.0f} ms)"]
+    yield ["`SDPC.fit` over `DPC.fit`", f"{robust / plain:.1f}"]
+
+    # What a fit does besides sweeping cancels in the difference.
+    jobs = [partial(DPC(tol=0, max_iter=n).fit, P) for P in (Z, np.tile(Z, (10, 1))) for n in (1, 6)]
+    short_1, short_6, long_1, long_6 = best(*jobs, rounds=9)
+    yield ["A sweep of 10,000 rows over one of 1,000", f"{(long_6 - long_1) / (short_6 - short_1):.1f}"]
+
+    rng = np.random.default_rng(0)
+    wide = np.hstack([np.tile(Z, (5, 1)) + rng.normal(size=(5000, 50)) for _ in range(10)])
+    narrow_time, wide_time = best(*(partial(loop, DPCDetector, as_dicts(X)) for X in (wide[:, :50], wide)), rounds=3)
+    yield ["A row of 500 channels over one of 50", f"{wide_time / narrow_time:.1f}"]
+
+    detector = DPCDetector()
+    detector.process_many(feeds(data)[2][:2000])
+    engine = detector._feed.engine
+    panel = standardize(engine.window.rows[: engine.window.size], engine.model.columns)
+    jobs = [partial(warm_components, panel, engine._factors(engine.model), True), partial(cold_components, panel, engine.settings)]
+    (warm, cold), (warm_loss, cold_loss) = best(*jobs), (job()[-1].loss for job in jobs)
+    yield ["A warm refit over a cold one: time, loss", f"{warm / cold:.2f}, {warm_loss / cold_loss:.3f}"]
+
+
+def memory(data: Path) -> Rows:
+    for X in feeds(data):
+        block(X[:1500])
+        tracemalloc.start()
+        alive = [DPCDetector() for _ in range(1000)]
+        for detector in alive:
+            detector.process_many(X[:1500])
+        size = tracemalloc.get_traced_memory()[0] / len(alive)
+        tracemalloc.stop()
+        yield [f"Memory over the raw window, {X.shape[1]} channels", f"{size / X[:1000].nbytes:.1f}"]
+
+
+def command_line(data: Path) -> Rows:
+    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    with tempfile.TemporaryDirectory() as folder:
+        for X in feeds(data):
+            path = Path(folder, "feed.csv")
+            stamps = (np.datetime64("2024-01-01T00:00:00") + np.arange(50 * ROWS)).astype(str).tolist()
+            lines = [",".join(map(repr, row)) for row in X.tolist()] * 50
+            with path.open("w") as file:
+                print("time", *as_dicts(X[:1])[0], sep=",", file=file)
+                file.writelines(map("{},{}\n".format, stamps, lines))
+            jobs = partial(block, np.tile(X, (50, 1))), partial(run, [*COMMAND, "score", path])
+            inside, outside = best(*jobs, rounds=1)
+            name = f"`streamdpc score` on a million rows over `process_many`, {X.shape[1]} channels"
+            yield [name, f"{inside / outside:.0%} ({outside:.1f} s)"]
+        first = partial(run, [sys.executable, "-c", FIRST_VERDICT])
+        cold = partial(first, env={**os.environ, "NUMBA_CACHE_DIR": folder})
+        yield ["The first run, with compilation", f"{best(cold, rounds=1)[0]:.1f} s"]
+    later, usage = best(first, partial(run, [*COMMAND, "--help"]), rounds=3)
+    yield ["Import and a first verdict; `--help`", f"{later:.2f} s; {usage:.2f} s"]
+
+
+def main() -> None:
+    parts = {"fits": fits, "memory": memory, "command-line": command_line}
+    options = parser(__doc__)
+    options.add_argument("--only", choices=["streaming", *parts])
+    options.add_argument("--threads", type=int, help="BLAS threads; by default they are left alone")
+    arguments = options.parse_args()
+    with threadpool_limits(arguments.threads):
+        if arguments.only in (None, "streaming"):
+            streaming(arguments.data)
+        for name, part in parts.items():
+            if arguments.only in (None, name):
+                table([name, "measured"], part(arguments.data))
+
+
+if __name__ == "__main__":
+    main()
