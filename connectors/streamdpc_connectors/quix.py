@@ -140,6 +140,8 @@ class _Step:
 
     def _rebuild(self, name: str | None, head: bytes | None, state: State) -> _Live:
         if head is None:
+            if state.get_bytes("streamdpc/chunk/0") is not None:
+                logger.warning("key %r: the store has lost its state, so it warms up afresh", name)
             return _Live(Stream(name, self.detector.clone(), self.layout))
         _, messages, pages, chunks = _HEAD.unpack(head)
         data = b"".join(state.get_bytes(f"streamdpc/chunk/{i}", b"") for i in range(chunks))
@@ -162,13 +164,15 @@ class _Step:
 
     def _store(self, live: _Live, row: Row | None, timestamp: int, state: State) -> None:
         """Write the row down before it is applied."""
+        line = _line(timestamp, row)
+        if len(line) > _CHUNK_BYTES:
+            raise BadRecord(f"longer than the limit of {_CHUNK_BYTES} bytes once flattened")
         if live.messages % _SNAPSHOT_EVERY == 0:
             data = pack_streams([live.stream], self.settings, messages=live.messages)
             starts = range(0, len(data), _CHUNK_BYTES)
             for i, start in enumerate(starts):
                 state.set_bytes(f"streamdpc/chunk/{i}", data[start : start + _CHUNK_BYTES])
             live.chunks, live.pages = len(starts), 0
-        line = _line(timestamp, row)
         full = len(live.page) == _PAGE_ROWS or sum(map(len, live.page)) + len(line) > _CHUNK_BYTES
         if full or not live.pages:
             live.page, live.pages = [], live.pages + 1

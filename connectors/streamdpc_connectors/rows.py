@@ -68,8 +68,8 @@ class RowReader:
     def _time(self, fields: dict[str, Any], names: list[str]) -> Any:
         if len(names) < 2:
             time = fields[names[0]] if names else None
-            # A JSON encoder takes no whole number past 64 bits.
-            return str(time) if type(time) is int and abs(time) >= 2**63 else time
+            # JSON encoders take no whole number past 64 bits, and would turn NaN into null.
+            return str(time) if type(time) in (int, float) and not abs(time) < 2**63 else time
         values = [fields[name] for name in names]
         if not self.find_time:
             return " ".join(map(str, values))

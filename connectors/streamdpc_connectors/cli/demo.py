@@ -24,12 +24,13 @@ def demo(plot: str) -> None:
         returns = np.array([[float(row[stock]) for stock in stocks] for row in rows])
         verdicts = DPCDetector(false_alarm_rate=0.01).process_many(returns, stocks)
 
+        # A turbulent spell is a run of alarms, of which the highest stands for the rest.
         alarms = np.flatnonzero(verdicts.is_anomaly)
-        click.echo(
-            f"{len(stocks)} stocks, {len(days)} trading days, {len(alarms)} that stand out:\n"
-        )
+        spells = np.split(alarms, np.flatnonzero(np.diff(alarms) > 1) + 1)
+        peaks = [spell[verdicts.score[spell].argmax()] for spell in spells]
+        click.echo(f"{len(stocks)} stocks over {len(days)} trading days. These days stand out:\n")
         click.echo("day         score  stock  return  share of blame")
-        for i in alarms:
+        for i in peaks:
             j = verdicts.contributions[i].argmax()
             click.echo(
                 f"{days[i]}  {verdicts.score[i]:5.2f}  {stocks[j]:5}  {returns[i, j]:+5.1f}%"

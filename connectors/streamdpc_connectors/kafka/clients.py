@@ -36,8 +36,9 @@ _RESERVED = {
 }
 _WORDS = {"true": True, "false": False, "none": None}
 
-# The admin client logs its whole configuration, passwords included, at debug level.
-logging.getLogger("kafka.admin.client").addFilter(lambda r: "configuration" not in str(r.msg))
+# At debug level these log the whole configuration and each request's bytes, passwords included.
+for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser"):
+    logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.DEBUG)
 
 
 class Clients:

@@ -197,7 +197,7 @@ class Membership:
                 name = f"streamdpc-{self.job.group_id}-{place.topic}-{place.partition}"
                 sender = Sender(self.clients.producer(transactional_id=name), self.give_up)
                 undo.callback(sender.close)
-                sender.producer.init_transactions()
+                sender.wait_for(sender.producer.init_transactions)
             else:
                 sender = self.shared_sender
             committed = self.consumer.committed(place, timeout_ms=30_000)
@@ -287,10 +287,7 @@ class Membership:
                 if record["is_anomaly"] or not job.alarms_only:
                     self._write(sender, message, record)
         if transaction:
-            sender.flush()
-            offsets = {place: OffsetAndMetadata(partition.offset)}
-            sender.producer.send_offsets_to_transaction(offsets, self.consumer.group_metadata())
-            sender.producer.commit_transaction()
+            sender.commit({place: OffsetAndMetadata(partition.offset)}, self.consumer.group_metadata())
             owned.committed = partition.offset
         self.metrics.rows.inc(rows)
         self.metrics.alarms.inc(alarms)
@@ -299,7 +296,7 @@ class Membership:
     def _write(self, sender: Sender, message: Any, record: dict[str, Any]) -> None:
         key = message.key
         if self.job.recipe.layout.interval:  # a gathered row comes from many messages
-            key = record["key"] and record["key"].encode()
+            key = None if record["key"] is None else record["key"].encode()
         origin = {"topic": message.topic, "partition": message.partition, "offset": message.offset}
         # Records with no key would be scattered, and lose their order.
         partition = message.partition % self.n_outputs if key is None else None

@@ -1,7 +1,8 @@
 """Write records and dead letters, and know that they have arrived."""
 
+import threading
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import Future, wait
 from typing import Any
 
 from kafka import KafkaProducer, errors
@@ -58,6 +59,36 @@ class Sender:
             if not future.succeeded():
                 future.get(timeout=5)
 
+    def commit(self, offsets: dict[Any, Any], group: Any) -> None:
+        """End the open transaction, with the input offsets that it covers."""
+
+        def finish() -> None:
+            self.producer.send_offsets_to_transaction(offsets, group)
+            self.producer.commit_transaction()
+
+        self.flush()
+        self.wait_for(finish)
+
+    def wait_for(self, call: Callable[[], None]) -> None:
+        """Make a call that has no timeout of its own, and stay able to give up on it."""
+        outcome: Future[None] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(call())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        while not wait([outcome], timeout=1).done:
+            if self._give_up():
+                raise errors.KafkaTimeoutError("the transaction coordinator does not answer")
+        outcome.result()
+
     def close(self) -> None:
-        with suppress(errors.KafkaError):
+        """Close at once. Whatever is still unsent will be written again after a restore."""
+        try:
             self.producer.close(timeout=0)
+        except errors.KafkaTimeoutError:
+            # kafka-python raises before it stops its thread, which would go on sending.
+            self.producer._sender.force_close()

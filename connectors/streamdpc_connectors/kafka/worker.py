@@ -32,6 +32,13 @@ _FATAL = (
     errors.FencedInstanceIdError,
     errors.KafkaConfigurationError,
     errors.MessageSizeTooLargeError,
+    errors.InconsistentGroupProtocolError,
+    errors.InvalidGroupIdError,
+    errors.InvalidRecordError,
+    errors.InvalidRequiredAcksError,
+    errors.InvalidSessionTimeoutError,
+    errors.InvalidTopicError,
+    errors.RecordListTooLargeError,
     errors.UnsupportedCodecError,
     errors.UnsupportedVersionError,
     errors.IncompatibleBrokerVersion,
@@ -136,9 +143,10 @@ class Worker:
                         while self._stopped_at is None:
                             membership.step()
                         membership.settle(checkpoint=True)
-                except _FATAL as error:
-                    raise WorkerError(describe(error)) from None
                 except errors.KafkaError as error:
+                    # A producer that has failed raises a plain error, with the cause inside.
+                    if any(isinstance(cause, _FATAL) for cause in (error, *error.args)):
+                        raise WorkerError(describe(error)) from None
                     # Rows in memory may be ahead of what was written, so none of it is kept.
                     logger.warning("%s; going back to the last checkpoints", describe(error))
                     time.sleep(1)

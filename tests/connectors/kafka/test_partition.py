@@ -74,6 +74,8 @@ def test_a_records_time(row, time):
         ({}, {"streamdpc": "halt"}, "control"),
         ({}, {"a.b": 1, "a": {"b": 2}}, "flatten"),
         ({}, {"\ud800": 1}, "not valid JSON"),
+        ({}, {"x" * 5000: [1] * 1000}, "name is longer"),
+        ({"interval": 1}, {"x": 1, "time": float("nan")}, "not a time"),
         ({}, {"x": list(range(3000))}, "limit of 2000"),
     ],
 )

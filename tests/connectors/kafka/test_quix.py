@@ -81,7 +81,7 @@ def test_a_cached_detector_is_not_used_after_a_rollback_or_a_move(step):
     got += run(here, committed, feed[100:200])
     uncommitted = copy.deepcopy(committed)
     run(here, uncommitted, feed[:30])  # and so does this, while another worker gets just as far
-    got += run(there, committed, [*feed[200:230], b"{broken"])
+    got += run(there, committed, [*feed[200:230], b"{broken", {"x" * 600: [1] * 2000}])
     got += run(here, committed, feed[230:])
     assert got == synthetic.scores(DPCDetector(**SMALL), feed)
 

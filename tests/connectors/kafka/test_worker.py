@@ -1,4 +1,5 @@
 import json
+import logging
 import subprocess
 import threading
 import urllib.request
@@ -8,7 +9,7 @@ from kafka import KafkaProducer
 
 from examples.local_broker import free_port
 from streamdpc import DPCDetector
-from streamdpc_connectors.kafka import Worker
+from streamdpc_connectors.kafka import Worker, WorkerError
 from tests import synthetic
 from tests.connectors.kafka.rig import COMMAND, SMALL, expected_scores, feeds, wait_for
 
@@ -124,3 +125,21 @@ def test_a_failure_to_start_is_one_line_with_no_secret(rig, fault, tmp_path):
     assert done.returncode == 1
     assert done.stderr.count("\n") == 1 and cause[fault] in done.stderr
     assert "hunter2" not in done.stderr
+
+
+def test_an_empty_key_is_a_stream_like_any_other(rig):
+    for second in range(8):
+        rig.send({"time": second, "a": 1}, "")
+    rig.producer.flush()
+    rig.start("--interval=1s")
+    assert {record["key"] for record in rig.records(6)} == {""}
+
+
+def test_a_sasl_password_stays_out_of_debug_logs(rig, caplog):
+    caplog.set_level(logging.DEBUG)
+    options = {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "PLAIN"}
+    options |= {"sasl_plain_username": "me", "sasl_plain_password": "hunter2"}
+    with pytest.raises(WorkerError, match="'absent' does not exist"):  # so it has logged in
+        Worker(rig.address, "absent", "out", "g", client_options=options).run()
+    assert "DEBUG" in caplog.text
+    assert "hunter2" not in caplog.text
