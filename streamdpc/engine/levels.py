@@ -17,8 +17,8 @@ _WANDERS = 0.7
 # In one window, the residuals of unrelated walks look steadier than they are. So the residual of
 # a wandering channel has to be nearly white to be trusted.
 _NOT_WHITE = 0.2
-_FOLLOW_RATE = 0.15
-_EVERY = 4  # neighbouring levels say much the same, so one in this many is kept
+_FOLLOW_RATE = 0.2
+_EVERY = 2  # neighbouring levels say much the same, so one in this many is kept
 # Rows of the sums that `_persistence` gathers.
 _COUNT, _TOTAL, _SQUARES, _RUNNING, _RUNNING_TOTAL, _RUNNING_SQUARES = range(6)
 

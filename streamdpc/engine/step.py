@@ -35,6 +35,8 @@ _LASTING = 8
 _RELEASE = 0.3
 # A lasting change scores just over the line, which leaves the top of the scale to new events.
 _LASTING_WEIGHT = 0.1
+# An error as far past the line as the line is past a typical row scores about 0.85.
+_STEEPNESS = 5.0
 # Rows that the tracker is given to find its feet under a new baseline.
 _FOOTING = 5
 # A refit waits for this many calm rows, since it restarts the tracker from the window's end.
@@ -149,7 +151,7 @@ def advance(
             evidence = max(new, _LASTING_WEIGHT * np.log1p(evidence))
 
         # The verdict. The odds of the score grow slowly, so large errors keep their order.
-        odds = 1.0 + evidence if evidence > 0 else np.exp(evidence)
+        odds = 1.0 + _STEEPNESS * evidence if evidence > 0 else np.exp(evidence)
         score = odds / (1.0 + odds)
         status = NORMAL if score <= 0.5 else SHIFTED if counters[at.HELD] and new <= 0 else ANOMALY
         if age >= 0:

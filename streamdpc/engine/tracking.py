@@ -13,7 +13,7 @@ from streamdpc.engine import model as at
 from streamdpc.engine.filter import combine, correct, shift_factors, update_covariance
 from streamdpc.engine.window import OVERFLOW
 
-_MEAN_RATE = 0.15  # drift slower than a few rows is left to the level view
+_MEAN_RATE = 0.1  # drift slower than about ten rows is left to the level view
 # Readings further out than this many deviations move the tracker no further.
 FAR = 1e4
 

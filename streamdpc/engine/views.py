@@ -11,9 +11,9 @@ from streamdpc._compile import Array, lean_kernel
 from streamdpc.engine import model as at
 from streamdpc.engine.whitening import distance, fill_missing
 
-# Both running means remember about ten rows: enough to average noise away, and few enough for an
-# alarm to end soon after its cause.
-LEVEL_RATE = 0.15
+# Both running means remember five to fifteen rows: enough to average noise away, and few enough
+# for an alarm to end soon after its cause.
+LEVEL_RATE = 0.2
 _SPREAD_RATE = 0.07
 # How fast a missing channel's estimate is drawn to the level that the others imply. Left alone,
 # its errors would add up.
