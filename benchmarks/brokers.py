@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
-from benchmarks.common import as_dicts, table
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
+from benchmarks.common import as_dicts, table
 from examples.local_broker import LocalBroker, create_topics
 from streamdpc import DPCDetector
 from streamdpc_connectors.kafka import Worker
@@ -25,7 +25,11 @@ Job = Callable[[str, str, str], None]
 
 def bare(address: str, source: str, sink: str) -> None:
     consumer = KafkaConsumer(
-        source, bootstrap_servers=address, group_id=sink, auto_offset_reset="earliest", max_poll_records=2000
+        source,
+        bootstrap_servers=address,
+        group_id=sink,
+        auto_offset_reset="earliest",
+        max_poll_records=2000,
     )
     producer = KafkaProducer(bootstrap_servers=address, batch_size=128 * 1024)
     for message in consumer:
@@ -46,7 +50,13 @@ def quix(address: str, source: str, sink: str) -> None:
     from streamdpc_connectors.quix import score
 
     with tempfile.TemporaryDirectory() as folder:
-        app = Application(address, consumer_group=sink, auto_offset_reset="earliest", state_dir=folder, loglevel="ERROR")
+        app = Application(
+            address,
+            consumer_group=sink,
+            auto_offset_reset="earliest",
+            state_dir=folder,
+            loglevel="ERROR",
+        )
         score(app.dataframe(app.topic(source))).to_topic(app.topic(sink))
         app.run()
 
@@ -62,7 +72,9 @@ def rows(n: int) -> list[bytes]:
 def running(job: Job, address: str, source: str) -> Iterator[tuple[KafkaConsumer, TopicPartition]]:
     sink = TopicPartition(f"out-{uuid.uuid4().hex}", 0)
     create_topics(address, sink.topic)
-    process = multiprocessing.get_context("spawn").Process(target=job, args=(address, source, sink.topic))
+    process = multiprocessing.get_context("spawn").Process(
+        target=job, args=(address, source, sink.topic)
+    )
     process.start()
     reader = KafkaConsumer(bootstrap_servers=address, auto_offset_reset="earliest")
     try:
@@ -125,12 +137,22 @@ def main() -> None:
         for i, value in enumerate(rows(MESSAGES)):
             producer.send(source, value, b"%d" % (i % KEYS))
         producer.flush()
-        jobs = {"bare loop": bare, "worker": worker, "`--exactly-once`": exactly_once, "Quix step": quix}
+        jobs = {
+            "bare loop": bare,
+            "worker": worker,
+            "`--exactly-once`": exactly_once,
+            "Quix step": quix,
+        }
         rates = {name: throughput(job, address, source) for name, job in jobs.items()}
         table(
             ["", "messages a second", "of the bare loop", "latency: median, 99th percentile"],
             (
-                [name, f"{rate:,.0f}", f"{rate / rates['bare loop']:.0%}", latency(jobs[name], address, producer)]
+                [
+                    name,
+                    f"{rate:,.0f}",
+                    f"{rate / rates['bare loop']:.0%}",
+                    latency(jobs[name], address, producer),
+                ]
                 for name, rate in rates.items()
             ),
         )

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
 from scipy.ndimage import find_objects, label
 from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
+from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
 from streamdpc import DPCDetector
 
 SETS = ("skab", "tep", "smd")

@@ -1,8 +1,8 @@
 """How low DPC and S-DPC get on the reference panels."""
 
 import numpy as np
-from benchmarks.common import load, parser, table
 
+from benchmarks.common import load, parser, table
 from examples.paper import spiked_prices, srs
 from streamdpc import DPC, SDPC
 
@@ -12,7 +12,10 @@ def main() -> None:
     ipi = load(panels / "ipi91.csv", usecols=range(1, 7))
     lags = (0, 1, 5, 10, 12)
     explained = (DPC(n_lags=k).fit(ipi).explained_variance_ratio_[0] for k in lags)
-    table(["ipi91", *(f"k = {k}" for k in lags)], [["% explained", *(f"{100 * e:.2f}" for e in explained)]])
+    table(
+        ["ipi91", *(f"k = {k}" for k in lags)],
+        [["% explained", *(f"{100 * e:.2f}" for e in explained)]],
+    )
 
     rows = []
     for path in sorted(panels.glob("synth_*.csv.gz")):
@@ -31,7 +34,13 @@ def main() -> None:
             robust = SDPC(n_lags=k).fit(Z)
             ratios.append(robust.srs_ / srs(Z - DPC(n_lags=k).fit(Z).reconstruct()))
             errors.append(((robust.reconstruct() - clean) ** 2).mean(axis=0).sum())
-        rows.append([k, f"{np.median(ratios):.2f}, {max(ratios):.2f}", f"{np.median(errors):.0f}, {max(errors):.0f}"])
+        rows.append(
+            [
+                k,
+                f"{np.median(ratios):.2f}, {max(ratios):.2f}",
+                f"{np.median(errors):.0f}, {max(errors):.0f}",
+            ]
+        )
     table(["k", "SRS over DPC's: median, worst", "error against the clean panel"], rows)
 
 

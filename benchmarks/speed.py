@@ -12,9 +12,9 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
 from threadpoolctl import threadpool_limits
 
+from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
 from streamdpc import DPC, SDPC, DPCDetector
 from streamdpc.engine.components import cold_components, warm_components
 from streamdpc.engine.scaling import standardize
@@ -73,40 +73,62 @@ def streaming(data: Path) -> None:
     for X in feeds(data):
         rows, few = as_dicts(X), 2000
         jobs = [partial(loop, make, rows[:few]) for make in PEERS.values()]
-        jobs += [partial(loop, DPCDetector, rows), partial(block, X), partial(block, X, robust=False)]
+        jobs += [
+            partial(loop, DPCDetector, rows),
+            partial(block, X),
+            partial(block, X, robust=False),
+        ]
         times = best(*jobs, rounds=3) / [few, few, few, ROWS, ROWS, ROWS]
         tail = min(slowest(rows) for _ in range(3))
         columns.append([f"{1e6 * t:.1f} µs, {times[0] / t:.1f}x" for t in times])
         columns[-1].append(f"{1e6 * tail:.0f} µs, {tail / times[0]:.0f} of its rows")
     names.append("99.9th percentile row")
-    table(["A row, and against HalfSpaceTrees", "8 channels", "38", "52"], zip(names, *columns, strict=True))
+    table(
+        ["A row, and against HalfSpaceTrees", "8 channels", "38", "52"],
+        zip(names, *columns, strict=True),
+    )
 
 
 def fits(data: Path) -> Rows:
     Z = load(data / "panels/synth_T1000_m50_k5.csv.gz")
     svd, plain, robust = best(
-        partial(np.linalg.svd, Z, full_matrices=False), partial(DPC().fit, Z), partial(SDPC().fit, Z)
+        partial(np.linalg.svd, Z, full_matrices=False),
+        partial(DPC().fit, Z),
+        partial(SDPC().fit, Z),
     )
     yield ["`DPC.fit` over a thin SVD", f"{plain / svd:.1f} ({1e3 * plain:.0f} ms)"]
     yield ["`SDPC.fit` over `DPC.fit`", f"{robust / plain:.1f}"]
 
     # What a fit does besides sweeping cancels in the difference.
-    jobs = [partial(DPC(tol=0, max_iter=n).fit, P) for P in (Z, np.tile(Z, (10, 1))) for n in (1, 6)]
+    jobs = [
+        partial(DPC(tol=0, max_iter=n).fit, P) for P in (Z, np.tile(Z, (10, 1))) for n in (1, 6)
+    ]
     short_1, short_6, long_1, long_6 = best(*jobs, rounds=9)
-    yield ["A sweep of 10,000 rows over one of 1,000", f"{(long_6 - long_1) / (short_6 - short_1):.1f}"]
+    yield [
+        "A sweep of 10,000 rows over one of 1,000",
+        f"{(long_6 - long_1) / (short_6 - short_1):.1f}",
+    ]
 
     rng = np.random.default_rng(0)
     wide = np.hstack([np.tile(Z, (5, 1)) + rng.normal(size=(5000, 50)) for _ in range(10)])
-    narrow_time, wide_time = best(*(partial(loop, DPCDetector, as_dicts(X)) for X in (wide[:, :50], wide)), rounds=3)
+    narrow_time, wide_time = best(
+        *(partial(loop, DPCDetector, as_dicts(X)) for X in (wide[:, :50], wide)), rounds=3
+    )
     yield ["A row of 500 channels over one of 50", f"{wide_time / narrow_time:.1f}"]
 
     detector = DPCDetector()
     detector.process_many(feeds(data)[2][:2000])
     engine = detector._feed.engine
     panel = standardize(engine.window.rows[: engine.window.size], engine.model.columns)
-    jobs = [partial(warm_components, panel, engine._factors(engine.model), True), partial(cold_components, panel, engine.settings)]
+    jobs = [
+        partial(warm_components, panel, engine._factors(engine.model), True),
+        partial(cold_components, panel, engine.settings),
+    ]
     (warm, cold), (warm_loss, cold_loss) = best(*jobs), (job()[-1].loss for job in jobs)
-    yield ["A warm refit over a cold one: time, loss", f"{warm / cold:.2f}, {warm_loss / cold_loss:.3f}"]
+    yield [
+        "A warm refit over a cold one: time, loss",
+        f"{warm / cold:.2f}, {warm_loss / cold_loss:.3f}",
+    ]
 
 
 def memory(data: Path) -> Rows:
@@ -118,7 +140,10 @@ def memory(data: Path) -> Rows:
             detector.process_many(X[:1500])
         size = tracemalloc.get_traced_memory()[0] / len(alive)
         tracemalloc.stop()
-        yield [f"Memory over the raw window, {X.shape[1]} channels", f"{size / X[:1000].nbytes:.1f}"]
+        yield [
+            f"Memory over the raw window, {X.shape[1]} channels",
+            f"{size / X[:1000].nbytes:.1f}",
+        ]
 
 
 def command_line(data: Path) -> Rows:
@@ -126,7 +151,9 @@ def command_line(data: Path) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         for X in feeds(data):
             path = Path(folder, "feed.csv")
-            stamps = (np.datetime64("2024-01-01T00:00:00") + np.arange(50 * ROWS)).astype(str).tolist()
+            stamps = (
+                (np.datetime64("2024-01-01T00:00:00") + np.arange(50 * ROWS)).astype(str).tolist()
+            )
             lines = [",".join(map(repr, row)) for row in X.tolist()] * 50
             with path.open("w") as file:
                 print("time", *as_dicts(X[:1])[0], sep=",", file=file)

@@ -10,7 +10,9 @@ stocks = [name for name in days[0] if name != "date"]
 returns = np.array([[float(day[stock]) for stock in stocks] for day in days])
 prices = 100 * np.cumprod(1 + returns / 100, axis=0)
 
-verdicts = DPCDetector(differencing="log").process_many(prices, channels=stocks)
+verdicts = DPCDetector(differencing="log", false_alarm_rate=0.01).process_many(
+    prices, channels=stocks
+)
 for i in np.argsort(-verdicts.score)[:5]:
     j = verdicts.contributions[i].argmax()
     print(f"{days[i]['date']}  score {verdicts.score[i]:.2f}  {stocks[j]} {returns[i, j]:+.1f}%")

@@ -74,7 +74,10 @@ def robust_example(path: Path) -> None:
     robust = [SDPC(n_lags=k).fit(Z).reconstruct() for k in LAGS]
     print()
     show("Spiked prices", [f"k = {k}" for k in LAGS])
-    show("SRS, S-DPC over DPC", [round(srs(Z - r) / srs(Z - p), 2) for r, p in zip(robust, plain, strict=True)])
+    show(
+        "SRS, S-DPC over DPC",
+        [round(srs(Z - r) / srs(Z - p), 2) for r, p in zip(robust, plain, strict=True)],
+    )
     show("  published (Madrid)", [0.37, 0.32, 0.29])
     show("DPC against clean", [mse(clean, p) for p in plain])
     show("S-DPC against clean", [mse(clean, r) for r in robust])

@@ -1,6 +1,5 @@
 """The one place that says how kernels are compiled."""
 
-import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,14 +23,11 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
-# Marks a file that holds kernels, or constants that are compiled into them.
-_MARK = re.compile(rb"@(lean_)?kernel|^(COUNTERS|OVERFLOW|TYPICAL)\b", re.MULTILINE)
-
 
 def _fingerprint() -> str:
     """Numba checks only a kernel's own file, and would miss a change in one that it calls."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return f"{zlib.crc32(b''.join(text for text in sources if _MARK.search(text))):08x}"
+    sources = sorted(Path(__file__).parent.glob("*/*.py"))  # the mathematics and the engine
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
 _FINGERPRINT = _fingerprint()

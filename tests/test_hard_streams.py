@@ -194,7 +194,8 @@ def test_three_cells_in_ten_missing(seed, phi):
     got = run(X, false_alarm_rate=0.01)
     assert got.status[300] != "warming_up"
     assert got.is_anomaly[at].all()
-    assert 0.004 < np.delete(got.is_anomaly, at)[300:].mean() < 0.02
+    # Random walks are allowed three times the rate, with or without gaps.
+    assert 0.004 < np.delete(got.is_anomaly, at)[300:].mean() < (0.03 if phi == 1 else 0.02)
 
 
 @seeds

@@ -67,7 +67,7 @@ class RowReader:
 
     def _time(self, fields: dict[str, Any], names: list[str]) -> Any:
         if len(names) < 2:
-            time = fields[names[0]] if names else None
+            time: Any = fields[names[0]] if names else None
             # JSON encoders take no whole number past 64 bits, and would turn NaN into null.
             return str(time) if type(time) in (int, float) and not abs(time) < 2**63 else time
         values = [fields[name] for name in names]

@@ -4,6 +4,7 @@ import logging
 import re
 from math import inf, nan
 from typing import Any
+from unicodedata import normalize
 
 from streamdpc_connectors.limits import MAX_FIELDS
 
@@ -13,7 +14,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none"
 _MISSING |= {"-", "--", "?", "."}
 _WORDS = dict.fromkeys(_MISSING, nan) | {"true": 1.0, "false": 0.0}
 _DECORATION = re.compile(r"""^=?["']|["']$|[$€£¥%\u200b\ufeff]""")
-_SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019\xa0\u202f\u2009]\d{3})+([.,]\d*)?")
+_SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
 _COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?")
 _DOT_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
 # 1,234 and 1.234 are each a little over one or a little over a thousand.
@@ -22,7 +23,9 @@ AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 def bare(text: str) -> str:
     """Take off what a spreadsheet puts around a number's digits."""
-    text = _DECORATION.sub("", text.strip()).strip().replace("\u2212", "-")
+    text = _DECORATION.sub("", normalize("NFKC", text).strip()).strip().replace("\u2212", "-")
+    if text.endswith("-"):
+        text = f"-{text[:-1]}"
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     return re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text

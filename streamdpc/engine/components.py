@@ -60,7 +60,11 @@ def warm_components(panel: Panel, factors: Sequence[Array], robust: bool) -> lis
         given = problem.seen, f, problem.ridge
         if robust:
             start = problem.measure(f, fit_loadings(_tamed(problem.z, panel.reach), *given))
-            coef, w, guess = start.coef, problem.weights(start.residuals, start.scales), start.scales
+            coef, w, guess = (
+                start.coef,
+                problem.weights(start.residuals, start.scales),
+                start.scales,
+            )
         else:
             coef, w, guess = fit_loadings(problem.z, *given), problem.seen, None
         component = problem.complete(fit_factor(problem.z, w, coef, f, problem.ridge), w, guess)

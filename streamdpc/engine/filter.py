@@ -28,8 +28,7 @@ def shift_factors(factors: Array, newest: Indices, d: int) -> None:
 
 
 @lean_kernel
-def shift_covariance(before: Array, after: Array, newest: Indices, d: int) -> None:
-    """Move the state's covariance on by a row."""
+def _shift_covariance(before: Array, after: Array, newest: Indices, d: int) -> None:
     for a in range(d - 1):
         for b in range(d - 1):
             after[a, b] = before[a + 1, b + 1]
@@ -50,7 +49,7 @@ def update_covariance(
     """
     d, m = loadings.shape
     after = np.empty((d, d))
-    shift_covariance(covariance, after, newest, d)
+    _shift_covariance(covariance, after, newest, d)
     gain = np.empty(d)
     for j in range(m):
         if np.isnan(z[j]):

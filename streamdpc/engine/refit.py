@@ -10,9 +10,9 @@ from streamdpc.decomposition.solver import Component
 from streamdpc.engine import model as at
 from streamdpc.engine.blame import measure_unit_faults
 from streamdpc.engine.filter import update_covariance
+from streamdpc.engine.levels import fit_levels, opening, wandering
 from streamdpc.engine.model import Model, new_tracker
 from streamdpc.engine.scaling import Panel, transposed
-from streamdpc.engine.levels import fit_levels, opening, wandering
 from streamdpc.engine.tracking import FAR, absorb, innovate, reconstruct
 from streamdpc.engine.whitening import fit_whitener
 

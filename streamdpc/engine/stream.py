@@ -37,7 +37,7 @@ _FORGIVEN = 10_000
 _SHORTEST_HOLD = 20
 # A hold that ends by itself this soon was a burst. Its rows are learnt, so that a stream prone to
 # bursts raises its own lines.
-_BRIEF = 40
+_BRIEF = 60
 # A channel needs this many readings in the window to be modelled.
 _FEWEST_READINGS = 20
 _LONG_GAP = 0.25  # as a share of the window

@@ -24,6 +24,8 @@ from streamdpc_connectors.values import parse_number
         ("$12.50", None, 12.5),
         ("(3.5)", None, -3.5),
         ("\u22122", None, -2),
+        ("0.5-", None, -0.5),
+        ("\uff13\uff0e\uff15", None, 3.5),
         ("TRUE", None, 1),
         ("inf", None, math.inf),
         ("1_000", None, None),

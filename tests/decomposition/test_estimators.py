@@ -161,6 +161,6 @@ def test_baselines_on_the_papers_simulation():
         return ((Z - rebuilt) ** 2).mean(axis=0).sum()
 
     assert mse(opc_reconstruction(Z, 0)) == pytest.approx(DPC(n_lags=0).fit(Z).mse_)
-    assert 0.03 > DPC(n_lags=5).fit(Z).mse_
-    assert 0.1 > mse(brillinger_reconstruction(Z, 10))
+    assert DPC(n_lags=5).fit(Z).mse_ < 0.03
+    assert mse(brillinger_reconstruction(Z, 10)) < 0.1
     assert 0.2 < mse(opc_reconstruction(Z, 5)) < mse(opc_reconstruction(Z, 0))

@@ -32,6 +32,7 @@ class Description:
     channels: list[str] = field(default_factory=list)  # the fields that held numbers in the sample
     trusted: list[str] = field(default_factory=list)  # those known to be no counter
     left_out: dict[str, str] = field(default_factory=dict)  # and why
+    dated: bool = False  # the time column holds dates or clock times, not numbers
     reverse: bool = False
 
     def __str__(self) -> str:

@@ -73,6 +73,7 @@ def guess_fields(described: Description, sample: Sample, layout: Layout, given: 
     described.trusted = [name for name in described.channels if enough or name in layout.columns]
 
     stamps = [" ".join(str(row.get(name)) for name in time) for row in one_stream] if time else []
+    described.dated = 2 * sum(map(looks_like_time, stamps[:50])) > len(stamps[:50])
     day_first = _day_first(stamps, layout)
     described.layout = replace(layout, time_column=time, ignore=ignore, day_first=day_first)
     described.reverse = given.order == "reverse" or (not given.order and _falls(stamps, day_first))

@@ -111,7 +111,7 @@ def _first_data_row(rows: Rows, width: int) -> int:
         -20:
     ]
     if not later:
-        raise NoRows("no column holds numbers; if some do, pass --delimiter")
+        raise NoRows("no row holds numbers; if some do, pass --delimiter")
 
     def usually(test: Callable[[str], bool]) -> list[int]:
         return [j for j in range(width) if 2 * sum(map(test, (c[j] for c in later))) > len(later)]
@@ -124,6 +124,8 @@ def _first_data_row(rows: Rows, width: int) -> int:
         if times and cells[times[0]].strip():
             return looks_like_time(cells[times[0]])
         filled = [cells[j] for j in numbers or range(width) if cells[j].strip()]
+        if not any(map(_is_number, cells)) and (times or "-" in filled):  # units, such as -,-,-
+            return False
         return 2 * sum(parse_number(cell) is not None for cell in filled) > len(filled)
 
     return next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))

@@ -14,7 +14,6 @@ from streamdpc_connectors.files.description import SPACES, Description
 from streamdpc_connectors.files.text import TOO_LONG
 from streamdpc_connectors.limits import MAX_LABEL, MAX_RECORD_BYTES
 from streamdpc_connectors.rows import Row, RowReader
-from streamdpc_connectors.times import looks_like_time
 from streamdpc_connectors.values import parse_number
 
 
@@ -77,6 +76,10 @@ class TableReader:
         )
         if '"' in str(times[0]) + str(keys[0]):  # a quote after a space, which NumPy leaves on
             return None
+        if (
+            described.dated and not "0" <= min(times) <= max(times) < ":"
+        ):  # some start with no digit
+            return None
         values = np.stack([table[self.field[name]] for name in described.channels], axis=1)
         self.next_row += n
         rows = list(range(self.next_row - n, self.next_row))
@@ -105,11 +108,11 @@ class TableReader:
         if len(cells) < len(names) or any(map(str.strip, cells[len(names) :])):
             raise BadRecord(f"{len(cells)} cells where there are {len(names)} columns")
         fields = dict(zip(names, map(str.strip, cells), strict=False))
+        stamp = fields[layout.time_column[0]] if layout.time_column else ""
+        timed = any(map(str.isdigit, stamp))
+        if self.described.dated and not timed and parse_number(stamp) is None:
+            raise BadRecord(f"{stamp!r:.40} is not a time")  # a row of totals, say
         # A row whose sensors all read "Bad" is still a row, if it has its time.
-        timed = bool(layout.time_column) and (
-            looks_like_time(stamp := fields[layout.time_column[0]])
-            or parse_number(stamp) is not None
-        )
         return self.reader.read(fields, may_be_empty=timed)
 
 

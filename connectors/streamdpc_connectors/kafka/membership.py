@@ -287,7 +287,9 @@ class Membership:
                 if record["is_anomaly"] or not job.alarms_only:
                     self._write(sender, message, record)
         if transaction:
-            sender.commit({place: OffsetAndMetadata(partition.offset)}, self.consumer.group_metadata())
+            sender.commit(
+                {place: OffsetAndMetadata(partition.offset)}, self.consumer.group_metadata()
+            )
             owned.committed = partition.offset
         self.metrics.rows.inc(rows)
         self.metrics.alarms.inc(alarms)

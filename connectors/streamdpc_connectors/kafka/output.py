@@ -75,7 +75,8 @@ class Sender:
 
         def run() -> None:
             try:
-                outcome.set_result(call())
+                call()
+                outcome.set_result(None)
             except BaseException as error:
                 outcome.set_exception(error)
 

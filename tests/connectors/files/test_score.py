@@ -19,7 +19,7 @@ from tests import synthetic
 
 N = 120
 NAMES = ["flow", "pressure", "température"]
-X = (synthetic.panel(0, N, 3) + [0, 0, 1500]).round(4)
+X = (synthetic.panel(0, N, 3) + np.array([0, 0, 1500])).round(4)
 X[90, 1] += 30
 TIMES = [datetime(2024, 3, 13, 23, 59) + timedelta(seconds=t) for t in range(N)]
 FRAME = pd.DataFrame(X, columns=NAMES).assign(time=TIMES)[["time", *NAMES]]
@@ -74,6 +74,7 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "title": "Pump log, north site\nRate,1,,\n\n" + CLEAN,
     "units": f"{HEAD}\n,m3/h,bar,°C\n{BODY}",
+    "dashes for units": f"{HEAD}\n,-,-,-\n{BODY}",
     "no header": BODY,
     "no header, no time": FRAME[NAMES].to_csv(index=False, header=False),
     "numbered header": pd.DataFrame(X).to_csv(index=False),
@@ -138,11 +139,12 @@ def test_a_column_becomes_a_channel_when_it_first_holds_a_number(score):
     [
         (CLEAN, "1,2"),
         (CLEAN, HEAD),
+        (CLEAN, "Total,1,2,3"),
         (CLEAN, 'x,"1,2,3'),
         (CLEAN, "9" * 600_000),
         (SAVED["JSON Lines"], '{"flow": '),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_broken_row_is_skipped_or_stops_the_run(score, content, broken):
     lines = content.splitlines()
@@ -159,7 +161,7 @@ def test_a_broken_row_is_skipped_or_stops_the_run(score, content, broken):
     ("content", "flags", "message"),
     [
         ("", [], "empty"),
-        (HEAD, [], "no column holds numbers"),
+        (HEAD, [], "no row holds numbers"),
         (CLEAN, ["--ignore=presure"], "try pressure"),
         (CLEAN, ["--window-size=2"], "window_size"),
         (CLEAN, ["--name-field=flow"], "--interval"),

@@ -57,7 +57,9 @@ class Rig:
 
     def send(self, value, key=None, partition=0, **more):
         value = json.dumps(value).encode() if isinstance(value, dict) else value
-        self.producer.send(self.input, value, None if key is None else key.encode(), partition=partition, **more)
+        self.producer.send(
+            self.input, value, None if key is None else key.encode(), partition=partition, **more
+        )
 
     def send_feeds(self, data, start=0, stop=None):
         for rows in list(zip(*data.values(), strict=True))[start:stop]:

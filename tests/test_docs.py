@@ -1,0 +1,46 @@
+"""The examples run, and the Python in the docs prints what the docs say."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, output in BLOCK.findall(text):
+        exec(code, names)
+        assert capsys.readouterr().out == output
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("sensor_feed.py", r"row 80\d: alarm, .* pressure"),
+        ("market_feed.py", r"AMZN -9\.9%"),
+        ("river_pipeline.py", r"ROCAUC: [89]\d.*\n.*R2: 0\.[1-9]"),
+        ("kafka_local.py", r"pump-7 offset 80\d: anomaly, pressure"),
+        ("quix_app.py", r"pump-0 80\d .*pressure"),
+        ("paper.py --replications 2", r"T = 500 .* 0\.0[12]\d* .*\n  published"),
+    ],
+)
+def test_example(command, expected):
+    done = subprocess.run(
+        [sys.executable, *command.split()],
+        cwd=ROOT / "examples",
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 0, done.stderr
+    assert re.search(expected, done.stdout), done.stdout
