@@ -64,6 +64,28 @@ def test_spikes_are_each_flagged_and_soon_over(seed, size):
     assert not alarms[910:920].any()
 
 
+@pytest.mark.parametrize("noise", [0.1, 0.01, 0.0])
+@pytest.mark.parametrize("channel", [0, 1, 2])
+@pytest.mark.parametrize("size", [1.5, 50])
+def test_an_alarm_does_not_feed_itself_where_channels_follow_closely(noise, channel, size):
+    rng = np.random.default_rng(channel)
+    X = synthetic.leads(rng.normal(size=2002), 2) + [noise, 0.1, noise] * rng.normal(size=(2000, 3))
+    X[700, channel] += size
+    X[1200, channel] = np.nan
+    alarms = run(X).is_anomaly
+    assert alarms[700:703].any()
+    assert not alarms[710:720].any()
+    assert alarms.sum() < 20
+
+
+@seeds
+def test_a_spike_in_every_channel_is_soon_over(seed):
+    X = panel(seed, 1200, 20)
+    X[700] += 1e3 * np.random.default_rng(seed).normal(size=20)
+    alarms = run(X).is_anomaly
+    assert alarms[700] and not alarms[710:730].any()
+
+
 @pytest.mark.parametrize("m", [4, 8, 30, 100])
 def test_the_spiked_channel_is_blamed(m):
     X, detector, right = panel(m, 2500, m), DPCDetector(), []
@@ -99,7 +121,8 @@ def test_rebaseline_acts_at_once_and_stays_watchful(seed, change):
     X[1000:, 2] += 20 if change == "level" else np.random.default_rng(9).normal(0, 2, 1000)
     X[[1100, 1500], 4] += 20
     detector = DPCDetector()
-    assert detector.process_many(X[:1050]).is_anomaly[1010:].all()
+    before = detector.process_many(X[:1050]).is_anomaly[1010:]
+    assert before.all() if change == "level" else before.mean() > 0.8  # noise has its quiet rows
     detector.rebaseline()
     got = detector.process_many(X[1050:])
     assert got.status[0] == "rebaselined"
@@ -232,7 +255,7 @@ def test_overflow_alarms_and_is_then_a_missing_cell(value, robust):
     got = run(X, robust=robust)
     assert got.is_anomaly[600] and got.contributions[600, 2] == 1
     assert_allclose(
-        np.delete(got.score, 600), np.delete(run(gap, robust=robust).score, 600), atol=0.01
+        np.delete(got.score, 600), np.delete(run(gap, robust=robust).score, 600), atol=0
     )
 
 

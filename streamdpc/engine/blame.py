@@ -1,4 +1,4 @@
-"""Say which channel broke.
+"""Say which channel broke, and take its fault out of the row.
 
 A channel's blame is how much of the row's error a fault in that channel alone could explain:
 (s' P u)^2 / (s' P s), for error u, whitener P and the fault's signature s. A real fault in one
@@ -11,8 +11,14 @@ from streamdpc._compile import Array, Indices, kernel, lean_kernel
 from streamdpc.engine import model as at
 from streamdpc.engine.filter import correct
 from streamdpc.engine.lines import LEVEL_VIEW
-from streamdpc.engine.whitening import distance
+from streamdpc.engine.tracking import innovate
+from streamdpc.engine.whitening import distance, fill_missing
 from streamdpc.engine.window import OVERFLOW
+
+# A move of this many of a channel's own deviations is a fault, whatever the others do.
+_PLAINLY_WRONG = 8.0
+# An event that touches more channels than this is taken out only in part.
+_MOST_CORRECTIONS = 6
 
 
 @kernel
@@ -35,6 +41,62 @@ def measure_unit_faults(table: Array, loadings: Array, newest: Indices, sudden: 
 
 
 @lean_kernel
+def _pull_on_channels(
+    u: Array, table: Array, loadings: Array, newest: Indices, sudden: Array, tracker: Array
+) -> float:
+    """Return u' P u, and leave each channel's s' P u in the WORK row.
+
+    That is P u, taken backwards through the filter's correction.
+    """
+    d, m = loadings.shape
+    pull, back = tracker[at.WORK], tracker[at.SCRATCH]
+    size = distance(sudden, u, pull)
+    for a in range(d):
+        total = 0.0
+        for j in range(m):
+            total -= loadings[a, j] * pull[j]
+        back[a] = total
+    for c in range(newest.shape[0]):
+        back[newest[c]] += pull[m + c]
+    for a in range(d):
+        weight = 0.0
+        for b in range(d):
+            weight += tracker[at.COVARIANCE + a, b] * back[b]
+        for j in range(m):
+            pull[j] += weight * loadings[a, j] * table[at.PRECISION, j]
+    for j in range(m):
+        pull[j] = 0.0 if np.isnan(tracker[at.Z, j]) else pull[j]
+    return size
+
+
+@lean_kernel
+def take_fault_out(
+    line: float, table: Array, loadings: Array, newest: Indices, sudden: Array, tracker: Array
+) -> None:
+    """Correct the channel most to blame, then the next, until the row's distance is under ``line``.
+
+    Only the fault goes. Were the row's ordinary news dropped too, the channels that follow with a
+    delay would surprise the filter in turn, and the alarm would feed itself.
+    """
+    m = loadings.shape[1]
+    fault, pull, unit = tracker[at.FAULT], tracker[at.WORK], table[at.SUDDEN_UNIT]
+    for j in range(m):
+        move = tracker[at.Z, j] - tracker[at.MEAN, j]
+        fault[j] = move if abs(move) > _PLAINLY_WRONG else 0.0
+    for corrections in range(_MOST_CORRECTIONS + 1):
+        innovate(table, loadings, newest, tracker)
+        fill_missing(sudden, tracker[at.INNOVATION])
+        size = _pull_on_channels(tracker[at.INNOVATION], table, loadings, newest, sudden, tracker)
+        if size <= line or corrections == _MOST_CORRECTIONS:
+            break
+        worst = 0
+        for j in range(m):
+            if pull[j] * pull[j] * unit[worst] > pull[worst] * pull[worst] * unit[j]:
+                worst = j
+        fault[worst] += pull[worst] / unit[worst]
+
+
+@lean_kernel
 def blame(
     row: Array,
     columns: Indices,
@@ -47,8 +109,7 @@ def blame(
     shares: Array,
 ) -> None:
     """Give each window column its share of the row that ``tracker`` has just judged."""
-    d, m = loadings.shape
-    pull, back = tracker[at.WORK], tracker[at.FORECAST]
+    m, pull = loadings.shape[1], tracker[at.WORK]
     total = 0.0
     for j in range(shares.shape[0]):
         shares[j] = abs(row[j]) >= OVERFLOW
@@ -58,23 +119,9 @@ def blame(
         for j in range(m):
             shares[columns[j]] = pull[j] * pull[j] / level[j, j % level.shape[1]]
     elif total == 0:
-        # s' P u for all channels at once: P u, taken backwards through the filter's correction.
-        distance(sudden, tracker[at.INNOVATION], pull)
-        for a in range(d):
-            back[a] = 0.0
-            for j in range(m):
-                back[a] -= loadings[a, j] * pull[j]
-        for c in range(newest.shape[0]):
-            back[newest[c]] += pull[m + c]
-        for a in range(d):
-            weight = 0.0
-            for b in range(d):
-                weight += table[at.STEADY_COVARIANCE + a, b] * back[b]
-            for j in range(m):
-                pull[j] += weight * loadings[a, j] * table[at.PRECISION, j]
+        _pull_on_channels(tracker[at.SURPRISE], table, loadings, newest, sudden, tracker)
         for j in range(m):
-            seen = not np.isnan(tracker[at.Z, j])
-            shares[columns[j]] = pull[j] * pull[j] / table[at.SUDDEN_UNIT, j] if seen else 0.0
+            shares[columns[j]] = pull[j] * pull[j] / table[at.SUDDEN_UNIT, j]
     total = 1e-300
     for j in range(shares.shape[0]):
         total += shares[j]

@@ -87,7 +87,7 @@ def correct(
 ) -> None:
     """Correct the shifted factors by the row ``z``, and leave its reconstruction in ``fit``."""
     d, m = loadings.shape
-    combine(factors, loadings, fit)
+    _combine(factors, loadings, fit)
     for j in range(m):
         fit[j] = 0.0 if np.isnan(z[j]) else (z[j] - fit[j]) * precision[j]
     for a in range(d):
@@ -98,11 +98,11 @@ def correct(
     for a in range(d):
         for b in range(d):
             factors[a] += covariance[a, b] * work[b]
-    combine(factors, loadings, fit)
+    _combine(factors, loadings, fit)
 
 
 @lean_kernel
-def combine(factors: Array, loadings: Array, fit: Array) -> None:
+def _combine(factors: Array, loadings: Array, fit: Array) -> None:
     """Leave in ``fit`` the row that the factors stand for."""
     for j in range(loadings.shape[1]):
         fit[j] = 0.0

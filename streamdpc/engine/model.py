@@ -46,16 +46,18 @@ MEAN = 1  # each channel's running mean; a reading less this mean is its move
 MOVES = 2  # the filter's state on the moves
 FACTORS = 3  # the filter's state on the readings
 LAG = 4  # the last row's errors
-SURPRISE = 5  # its innovations, scaled to unit distance; zero if it was under the watch line
+SURPRISE = 5  # its innovations, scaled to unit distance
 BASELINE = 6  # each channel's normal level
 LEVEL = 7  # the running mean of its departures from that
 Z = 8  # the latest row: standardised, reconstructed, and its errors and innovations
 FIT = 9
 ERROR = 10
 INNOVATION = 11
-FORECAST = 12  # scratch
-WORK = 13
-COVARIANCE = 14  # the filter's, one row for each value in its state
+FAULT = 12  # the part of each reading that is put down to a fault
+SHIFTED = 13  # the filter's state on the moves, before this row
+WORK = 14  # scratch
+SCRATCH = 15
+COVARIANCE = 16  # the filter's, one row for each value in its state
 
 # Places in the COUNTERS row.
 STEADY = 0  # the filter's covariance has stopped changing
@@ -63,10 +65,11 @@ SPREAD = 1  # the running mean of the sudden error
 RUN = 2  # rows in a row over a watch line
 CALM = 3  # rows in a row under all of them
 HELD = 4  # rows in the present hold
-AGE = 5  # rows since a new baseline that the model has not been fitted to; -1 if there is none
-LEADER = 6  # the view that gave the latest score
-ENDED = 7  # the length of the hold that the latest row ended
-N_COUNTERS = 8
+SURPRISED = 5  # the last row was over the sudden view's watch line
+AGE = 6  # rows since a new baseline that the model has not been fitted to; -1 if there is none
+LEADER = 7  # the view that gave the latest score
+ENDED = 8  # the length of the hold that the latest row ended
+N_COUNTERS = 9
 
 
 def new_tracker(n_entries: int, n_states: int) -> Array:

@@ -13,7 +13,7 @@ from streamdpc.engine.filter import update_covariance
 from streamdpc.engine.levels import fit_levels, opening, wandering
 from streamdpc.engine.model import Model, new_tracker
 from streamdpc.engine.scaling import Panel, transposed
-from streamdpc.engine.tracking import FAR, absorb, innovate, reconstruct
+from streamdpc.engine.tracking import FAR, absorb, innovate, predict, reconstruct
 from streamdpc.engine.whitening import fit_whitener
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
@@ -109,10 +109,11 @@ def _replay(
         for j in range(m):
             tracker[at.Z, j] = z[t, j]
             total += z[t, j]
-        innovate(table, loadings, newest, not np.isnan(total), tracker)
+        predict(table, loadings, newest, not np.isnan(total), tracker)
+        innovate(table, loadings, newest, tracker)
         for i in range(errors.shape[1]):
             errors[t, i] = tracker[at.ERROR, i]
-        absorb(1.0, 0.0, table, loadings, newest, tracker)
+        absorb(False, table, m, errors.shape[1], tracker)
         if t >= first:
             reconstruct(table, loadings, newest, tracker)
             for j in range(m):

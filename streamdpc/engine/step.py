@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from streamdpc._compile import Array, Indices, lean_kernel
 from streamdpc.engine import model as at
-from streamdpc.engine.blame import blame
+from streamdpc.engine.blame import blame, take_fault_out
 from streamdpc.engine.lines import (
     ALARM,
     CEILING,
@@ -18,7 +18,7 @@ from streamdpc.engine.lines import (
     TYPICAL,
     WATCH,
 )
-from streamdpc.engine.tracking import absorb, discount, innovate, reconstruct, standardize_row
+from streamdpc.engine.tracking import absorb, innovate, predict, reconstruct, standardize_row
 from streamdpc.engine.views import level_error, spread_error, sudden_error
 from streamdpc.engine.window import FACTOR_NOTES, OVERFLOW
 
@@ -32,7 +32,7 @@ SCORE, RECONSTRUCTION_ERROR, STATUS, SHARES = range(4)
 _LASTING = 8
 # Evidence is 0 at a line and -1 on a typical row. A hold ends this far under the watch lines, so
 # that a fault near them is not learnt in instalments.
-_RELEASE = 0.35
+_RELEASE = 0.3
 # A lasting change scores just over the line, which leaves the top of the scale to new events.
 _LASTING_WEIGHT = 0.1
 # An error as far past the line as the line is past a typical row scores about 0.85.
@@ -108,7 +108,8 @@ def advance(
     for t in range(start, stop):
         row = rows[t]
         whole, beyond = standardize_row(row, columns, table, tracker[at.Z])
-        innovate(table, loadings, newest, whole, tracker)
+        predict(table, loadings, newest, whole, tracker)
+        innovate(table, loadings, newest, tracker)
 
         sudden, gaps, repeats = sudden_error(sudden_whitener, whole, tracker)
         # Under a new baseline the old model stands in, and only what is new to it counts.
@@ -116,21 +117,14 @@ def advance(
         allowance = max(counters[at.SPREAD], 1.0) if age >= 0 else 1.0
         sudden = max(sudden / (youth * allowance), 1e-12)
 
-        # A surprise is discounted as a spike. If it repeats, it is a jump that the tracker takes.
-        trust, jump = 1.0, 0.0
-        if 0 <= age < _FOOTING:
-            jump = 1.0
-        elif sudden <= watch:
-            for i in range(q):
-                tracker[at.SURPRISE, i] = 0.0
-        elif repeats:
-            jump = 1.0 - np.sqrt(watch / sudden)
-        else:
-            trust = watch / sudden
-            discount(trust, loadings, newest, tracker)
-        absorb(trust, jump, table, loadings, newest, tracker)
+        # A surprise is dropped as a spike. If it repeats, it is a jump that the tracker takes.
+        counters[at.SURPRISED] = sudden > watch
+        if sudden > watch:
+            take_fault_out(watch * youth * q, table, loadings, newest, sudden_whitener, tracker)
+        absorb(repeats or 0 <= age < _FOOTING, table, m, q, tracker)
         reconstruct(table, loadings, newest, tracker)
         top = spread_top if age < 0 else np.inf
+        trust = min(watch / sudden, 1.0)
         spread = spread_error(min(sudden, watch) * allowance, trust, top, counters)
         level = level_error(level_whitener, table, level_top * youth, tracker) / youth
 
@@ -164,7 +158,7 @@ def advance(
         if overflows:
             score, status = 1.0, ANOMALY
         for view in range(3):
-            notes[t, view] = logs[view] if age < 0 and gaps < m and not overflows else np.nan
+            notes[t, view] = logs[view] if age < 0 and gaps < m else np.nan
         for c in range(newest.shape[0]):
             notes[t, FACTOR_NOTES + c] = tracker[at.FACTORS, newest[c - 1] + 1 if c else 0]
         done = t + 1 - start

@@ -34,7 +34,7 @@ _GROWTH = 0.2
 # grows back by a factor of e over `_FORGIVEN` rows learnt.
 _HABIT = 0.25
 _FORGIVEN = 10_000
-_SHORTEST_HOLD = 20
+_SHORTEST_HOLD = 100
 # A hold that ends by itself this soon was a burst. Its rows are learnt, so that a stream prone to
 # bursts raises its own lines.
 _BRIEF = 60

@@ -3,14 +3,14 @@
 The filter runs twice a row. On the moves, which are the readings less their running means, it
 gives the errors that are scored. Every channel has the same running mean, so their relations
 hold in the moves too; and with slow drift gone, a gap or a spike does not jolt the factors. On
-the readings, with gaps filled and spikes discounted, it then gives the reconstruction.
+the readings, with gaps filled and spikes taken out, it then gives the reconstruction.
 """
 
 import numpy as np
 
 from streamdpc._compile import Array, Indices, lean_kernel
 from streamdpc.engine import model as at
-from streamdpc.engine.filter import combine, correct, shift_factors, update_covariance
+from streamdpc.engine.filter import correct, shift_factors, update_covariance
 from streamdpc.engine.window import OVERFLOW
 
 _MEAN_RATE = 0.1  # drift slower than about ten rows is left to the level view
@@ -35,19 +35,30 @@ def standardize_row(row: Array, columns: Indices, table: Array, z: Array) -> tup
 
 
 @lean_kernel
-def innovate(table: Array, loadings: Array, newest: Indices, whole: bool, tracker: Array) -> None:
-    """Filter the standardised row's moves, and fill in its errors and innovations."""
+def predict(table: Array, loadings: Array, newest: Indices, whole: bool, tracker: Array) -> None:
+    """Move the filter on to the standardised row."""
+    d, m = loadings.shape
+    if not (whole and tracker[at.COUNTERS, at.STEADY]):
+        covariance, precision = tracker[at.COVARIANCE :], table[at.PRECISION]
+        steady = update_covariance(covariance, tracker[at.Z], loadings, precision, newest)
+        tracker[at.COUNTERS, at.STEADY] = steady and whole
+    shift_factors(tracker[at.MOVES], newest, d)
+    for a in range(d):
+        tracker[at.SHIFTED, a] = tracker[at.MOVES, a]
+    for j in range(m):
+        tracker[at.FAULT, j] = 0.0
+
+
+@lean_kernel
+def innovate(table: Array, loadings: Array, newest: Indices, tracker: Array) -> None:
+    """Filter the row's moves, less any fault found so far, into its errors and innovations."""
     d, m = loadings.shape
     moves, errors, covariance = tracker[at.MOVES], tracker[at.ERROR], tracker[at.COVARIANCE :]
     precision, fit = table[at.PRECISION], tracker[at.FIT]
-    for j in range(m):
-        errors[j] = tracker[at.Z, j] - tracker[at.MEAN, j]
-    if not (whole and tracker[at.COUNTERS, at.STEADY]):
-        steady = update_covariance(covariance, errors, loadings, precision, newest)
-        tracker[at.COUNTERS, at.STEADY] = steady and whole
-    shift_factors(moves, newest, d)
     for a in range(d):
-        tracker[at.FORECAST, a] = moves[a]
+        moves[a] = tracker[at.SHIFTED, a]
+    for j in range(m):
+        errors[j] = tracker[at.Z, j] - tracker[at.MEAN, j] - tracker[at.FAULT, j]
     correct(moves, covariance, errors, loadings, precision, fit, tracker[at.WORK])
     for j in range(m):
         errors[j] -= fit[j]
@@ -58,39 +69,19 @@ def innovate(table: Array, loadings: Array, newest: Indices, whole: bool, tracke
 
 
 @lean_kernel
-def discount(trust: float, loadings: Array, newest: Indices, tracker: Array) -> None:
-    """Keep only the share ``trust`` of what the row told the filter, so a spike has no echo."""
-    d, m = loadings.shape
-    moves, forecast = tracker[at.MOVES], tracker[at.FORECAST]
-    for c in range(newest.shape[0]):
-        forecast[newest[c]] = moves[newest[c]] - tracker[at.INNOVATION, m + c]
-        tracker[at.COVARIANCE + newest[c], newest[c]] += 1.0 - trust
-    tracker[at.COUNTERS, at.STEADY] = False
-    for a in range(d):
-        moves[a] += (1.0 - trust) * (forecast[a] - moves[a])
-    combine(moves, loadings, tracker[at.FIT])
+def absorb(jump: bool, table: Array, m: int, q: int, tracker: Array) -> None:
+    """Take the row in. Its fault is dropped as a spike, or if it is a ``jump``, joins the mean.
 
-
-@lean_kernel
-def absorb(
-    trust: float, jump: float, table: Array, loadings: Array, newest: Indices, tracker: Array
-) -> None:
-    """Take the row in. The mean takes up the share ``jump`` of it at once.
-
-    The row as believed, with gaps filled and a spike discounted, is left in the WORK row.
+    The row as believed, with its gaps filled, is left in the WORK row.
     """
-    d, m = loadings.shape
-    errors, believed, fit = tracker[at.ERROR], tracker[at.WORK], tracker[at.FIT]
-    for i in range(m + newest.shape[0]):
-        error = errors[i] - (1.0 - trust) * tracker[at.INNOVATION, i]
-        errors[i] = table[at.AR, i] * tracker[at.LAG, i] if np.isnan(error) else error
-        tracker[at.LAG, i] = (1.0 - jump) * errors[i]
-    for a in range(d):
-        tracker[at.MOVES, a] *= 1.0 - jump
+    for i in range(q):
+        error, foretold = tracker[at.ERROR, i], table[at.AR, i] * tracker[at.LAG, i]
+        tracker[at.LAG, i] = foretold if np.isnan(error) else error
     for j in range(m):
-        move = fit[j] + errors[j]
-        believed[j] = tracker[at.MEAN, j] + move
-        tracker[at.MEAN, j] += (jump + (1.0 - jump) * _MEAN_RATE) * move
+        mean = tracker[at.MEAN, j] + jump * tracker[at.FAULT, j]
+        move = tracker[at.FIT, j] + tracker[at.LAG, j]
+        tracker[at.WORK, j] = mean + move
+        tracker[at.MEAN, j] = mean + _MEAN_RATE * move
 
 
 @lean_kernel
@@ -98,5 +89,5 @@ def reconstruct(table: Array, loadings: Array, newest: Indices, tracker: Array) 
     """Filter the row as believed, and leave its reconstruction in the FIT row."""
     factors, covariance = tracker[at.FACTORS], table[at.STEADY_COVARIANCE :]
     shift_factors(factors, newest, loadings.shape[0])
-    believed, fit, work = tracker[at.WORK], tracker[at.FIT], tracker[at.FORECAST]
+    believed, fit, work = tracker[at.WORK], tracker[at.FIT], tracker[at.SCRATCH]
     correct(factors, covariance, believed, loadings, table[at.PRECISION], fit, work)

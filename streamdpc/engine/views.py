@@ -38,7 +38,7 @@ def sudden_error(whitener: Array, whole: bool, tracker: Array) -> tuple[float, i
     for i in range(q):
         along += pull[i] * unit * last[i]
         last[i] = innovation[i] * unit
-    return (size + gaps) / q, gaps, along > _ALIKE
+    return (size + gaps) / q, gaps, along > _ALIKE and tracker[at.COUNTERS, at.SURPRISED] > 0
 
 
 @lean_kernel
@@ -54,7 +54,7 @@ def spread_error(sudden: float, trust: float, ceiling: float, counters: Array) -
 def level_error(whitener: Array, table: Array, ceiling: float, tracker: Array) -> float:
     """Take in the row as believed, which `absorb` has left in the WORK row."""
     m = whitener.shape[0]
-    level, pull = tracker[at.LEVEL], tracker[at.FORECAST]
+    level, pull = tracker[at.LEVEL], tracker[at.SCRATCH]
     reach = 0.0
     for j in range(m):
         common = table[at.COMMON, j] * tracker[at.FIT, j]

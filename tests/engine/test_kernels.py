@@ -69,7 +69,7 @@ def test_blame_matches_its_formula():
     gain = model.table[at.STEADY_COVARIANCE :, :d] @ model.loadings * model.table[at.PRECISION, :6]
     signatures = np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
     pulled = signatures.T @ model.sudden
-    expected = (pulled @ engine.ahead[at.INNOVATION, :8]) ** 2 / np.diag(pulled @ signatures)
+    expected = (pulled @ engine.ahead[at.SURPRISE, :8]) ** 2 / np.diag(pulled @ signatures)
     assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
 
 
