@@ -15,7 +15,7 @@ class Settings:
     n_components: int | Literal["auto"] = 2
     n_lags: int | Literal["auto"] = 2
     robust: bool = True
-    refit_every: int = 400
+    refit_every: int = 300
     warmup: int = 300
     false_alarm_rate: float = 0.001
     adapt_after: int = 1000

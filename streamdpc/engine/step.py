@@ -32,7 +32,7 @@ SCORE, RECONSTRUCTION_ERROR, STATUS, SHARES = range(4)
 _LASTING = 8
 # Evidence is 0 at a line and -1 on a typical row. A hold ends this far under the watch lines, so
 # that a fault near them is not learnt in instalments.
-_RELEASE = 0.3
+_RELEASE = 0.25
 # A lasting change scores just over the line, which leaves the top of the scale to new events.
 _LASTING_WEIGHT = 0.1
 # An error as far past the line as the line is past a typical row scores about 0.85.
