@@ -13,6 +13,8 @@ from streamdpc.decomposition.solver import Problem
 from streamdpc.decomposition.starts import first_principal_component
 from streamdpc.decomposition.sweep import UNWEIGHTED
 
+__all__ = ["brillinger_reconstruction", "opc_reconstruction"]
+
 
 def _complete(Z: Any) -> Array:
     panel, _ = as_matrix(Z)

@@ -1,13 +1,16 @@
 """Where the solver starts."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from streamdpc._compile import Array, kernel
+from streamdpc._compile import Array
 from streamdpc.decomposition.linalg import cross
 
 # A cell this many deviations from its running median is a spike. A start must be clean more than
 # it must be faithful, so the bar is low.
 _SPIKE = 4.0
+# Spikes fall close together by chance, and a few that outvote the median spoil the whole fit.
+_MEDIAN_WIDTH = 11
 
 
 def centred(z: Array, seen: Array) -> Array:
@@ -40,23 +43,15 @@ def padded_starts(z: Array, seen: Array, n_lags: int) -> list[Array]:
     return [np.pad(scores, (front, n_lags - front)) for front in sorted({0, n_lags // 2, n_lags})]
 
 
-@kernel
 def _running_median(z: Array) -> Array:
-    """Return the median of the five nearest cells."""
-    m, n = z.shape
-    out = np.empty((m, n))
-    for j in range(m):
-        for t in range(n):
-            s = min(max(t - 2, 0), n - 5)
-            a, b, c, d, e = z[j, s], z[j, s + 1], z[j, s + 2], z[j, s + 3], z[j, s + 4]
-            low, high = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
-            out[j, t] = max(min(low, high), min(max(low, high), e))
-    return out
+    width = min(_MEDIAN_WIDTH, z.shape[1])
+    middle = np.sort(sliding_window_view(z, width, axis=1), axis=2)[:, :, width // 2]
+    return np.pad(middle, ((0, 0), (width // 2, (width - 1) // 2)), mode="edge")
 
 
 def despiked(z: Array, seen: Array) -> Array:
     """Return the panel with each spike replaced by the running median."""
-    if z.shape[1] < 5:
+    if z.shape[1] < 3:
         return z
     if seen.size:
         z = np.array([_bridged(row, known > 0) for row, known in zip(z, seen, strict=True)])

@@ -60,6 +60,13 @@ def test_robust_fit_sees_through_spikes_and_marks_them():
     assert_array_equal(robust.weights_ == 0, hit)
 
 
+def test_a_cluster_of_spikes_at_the_end_is_not_fitted():
+    clean = synthetic.panel(2, 250, 20, phi=1.0)
+    Z = clean.copy()
+    Z[-3:, :3] += 100
+    assert np.abs(SDPC(n_lags=10).fit(Z).reconstruct() - clean).max() < 10
+
+
 @both
 def test_missing_cells_are_rebuilt(Model):
     clean = synthetic.panel(3, 300, 10)
