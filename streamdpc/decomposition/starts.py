@@ -61,7 +61,10 @@ def despiked(z: Array, seen: Array) -> Array:
     # for a coarse sensor that mostly repeats its reading.
     quartile = 3 * steps.shape[1] // 4
     deviation = np.partition(steps, quartile, axis=1)[:, quartile, None] / 1.63
-    return np.where(np.abs(z - median) > _SPIKE * deviation, median, z)
+    # At the ends the median is off centre, and a trend moves away from it with each row.
+    t = np.arange(z.shape[1])
+    off_centre = np.maximum(_MEDIAN_WIDTH // 2 - np.minimum(t, t[::-1]), 0)
+    return np.where(np.abs(z - median) > (_SPIKE + off_centre) * deviation, median, z)
 
 
 def _bridged(row: Array, known: np.ndarray) -> Array:

@@ -18,14 +18,18 @@ _WANDERS = 0.7
 # a wandering channel has to be nearly white to be trusted.
 _NOT_WHITE = 0.2
 _FOLLOW_RATE = 0.2
+_FADE = 0.1
 _EVERY = 2  # neighbouring levels say much the same, so one in this many is kept
 # Rows of the sums that `_persistence` gathers.
 _COUNT, _TOTAL, _SQUARES, _RUNNING, _RUNNING_TOTAL, _RUNNING_SQUARES = range(6)
 
 
-def wandering(z: Array) -> Array:
-    """Return how far each channel of the (T, m) rows wanders, from 0 to 1."""
-    return _above(_persistence(z)[0], _WANDERS)
+def wandering(z: Array, before: Array | float) -> Array:
+    """Return how far each channel of the (T, m) rows wanders, from 0 to 1.
+
+    A random walk can look steady for a window, so what the last refit found fades only slowly.
+    """
+    return np.maximum(_above(_persistence(z)[0], _WANDERS), before - _FADE)
 
 
 def fit_levels(watched: Array, table: Array, tracker: Array) -> Array:

@@ -26,7 +26,11 @@ _RUN_UP = 100
 
 
 def build_model(
-    panel: Panel, components: Sequence[Component], columns: Indices, robust: bool
+    panel: Panel,
+    components: Sequence[Component],
+    columns: Indices,
+    robust: bool,
+    last: Model | None,
 ) -> tuple[Model, Array]:
     """Return the model, and its tracker as it stands after the window's last row."""
     m, n = panel.z.shape
@@ -52,7 +56,8 @@ def build_model(
     outlying = scales * PAPER_BIWEIGHT.c if robust else np.full(m, np.inf)
     z = np.empty((n, m))
     _clean(panel.z, residuals, outlying, panel.reach, intercept, z)
-    table[at.COMMON, :m] = wandering(z)
+    alike = last and np.array_equal(last.columns, columns)
+    table[at.COMMON, :m] = wandering(z, last.table[at.COMMON, :m] if last and alike else 0.0)
     tracker[at.MEAN, :m] = opening(z)
     errors = np.empty((n, q))
     # Only a wandering channel needs the reconstruction of the whole window.

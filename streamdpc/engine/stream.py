@@ -215,7 +215,7 @@ class Engine:
             components = cold_components(panel, self.settings)
         else:
             components = warm_components(panel, self._factors(old), self.settings.robust)
-        self.model, tracker = build_model(panel, components, columns, self.settings.robust)
+        self.model, tracker = build_model(panel, components, columns, self.settings.robust, old)
         for c, component in enumerate(components):
             window.notes[:n, FACTOR_NOTES + c] = component.factor[:n]
         counters = tracker[at.COUNTERS]

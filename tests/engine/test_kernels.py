@@ -66,10 +66,15 @@ def test_blame_matches_its_formula():
     engine = detector._feed.engine
     model = engine.model
     d = len(model.loadings)
-    gain = model.table[at.STEADY_COVARIANCE :, :d] @ model.loadings * model.table[at.PRECISION, :6]
-    signatures = np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
-    pulled = signatures.T @ model.sudden
-    expected = (pulled @ engine.ahead[at.SURPRISE, :8]) ** 2 / np.diag(pulled @ signatures)
+
+    def signatures(covariance):
+        gain = covariance[:, :d] @ model.loadings * model.table[at.PRECISION, :6]
+        return np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
+
+    now = signatures(engine.ahead[at.COVARIANCE :])
+    steady = signatures(model.table[at.STEADY_COVARIANCE :])
+    expected = (now.T @ model.sudden @ engine.ahead[at.SURPRISE, :8]) ** 2
+    expected /= np.diag(steady.T @ model.sudden @ steady)
     assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
 
 
