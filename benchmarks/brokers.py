@@ -31,7 +31,7 @@ def bare(address: str, source: str, sink: str) -> None:
         auto_offset_reset="earliest",
         max_poll_records=2000,
     )
-    producer = KafkaProducer(bootstrap_servers=address, batch_size=128 * 1024)
+    producer = KafkaProducer(bootstrap_servers=address, batch_size=128 * 1024, linger_ms=5)
     for message in consumer:
         producer.send(sink, message.value, message.key)
 
@@ -99,7 +99,7 @@ def throughput(job: Job, address: str, source: str) -> float:
 
 def latency(job: Job, address: str, producer: KafkaProducer) -> str:
     """From sending a row to reading its record, at 500 messages a second."""
-    source, values, sent, delays = f"in-{uuid.uuid4().hex}", rows(6000), [], []
+    source, values, sent, delays = f"in-{uuid.uuid4().hex}", rows(4000), [], []
     create_topics(address, source)
 
     def send() -> None:

@@ -151,17 +151,16 @@ class DPCDetector(base.AnomalyDetector):
 
     def explain_one(self, x: dict[Any, Any]) -> Verdict:
         """Give the whole verdict on ``x`` as the next row."""
+        return self._verdict(x, in_full=True)
+
+    def _verdict(self, x: dict[Any, Any], in_full: bool) -> Verdict:
+        """Unless ``in_full``, leave out what an output record does not need."""
         feed = self._feed
-        feed.judge(x)
+        alarm = feed.judge(x) > 0.5
         score, error, status = feed.result[0].tolist()
-        return Verdict(
-            score,
-            score > 0.5,
-            error,
-            STATUSES[int(status)],
-            feed.reconstruction(),
-            feed.contributions(),
-        )
+        rebuilt = feed.reconstruction() if in_full else {}
+        shares = feed.contributions() if in_full or alarm else {}
+        return Verdict(score, alarm, error, STATUSES[int(status)], rebuilt, shares)
 
     def process_many(self, X: Any, channels: Sequence[Hashable] | None = None) -> Verdicts:
         """Score, then learn, each row of an array or data frame, exactly as the row loop would.

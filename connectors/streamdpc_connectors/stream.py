@@ -66,7 +66,7 @@ class Stream:
             readings = {name: value for name, value in readings.items() if name not in found}
         elif self.counters.rows_left:
             self.counters.see(readings, self.layout.columns)
-        verdict = self.detector.explain_one(readings)
+        verdict = self.detector._verdict(readings, in_full=False)
         self.detector.learn_one(readings)
         return record(self.key, time, verdict)
 

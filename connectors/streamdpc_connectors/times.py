@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 from dateutil import parser
@@ -81,6 +82,7 @@ def _parse_text(text: str, day_first: bool | None) -> int:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
 
 
+@lru_cache(maxsize=16)  # messages in a burst share their timestamps
 def format_time(micros: int) -> str:
     moment = _EPOCH + timedelta(microseconds=micros)
     digits = "microseconds" if micros % 1000 else "milliseconds" if micros % 10**6 else "seconds"

@@ -20,6 +20,7 @@ _DEFAULTS = {
     "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait
     "max_poll_records": 2_000,
     "batch_size": 128 * 1024,
+    "linger_ms": 5,
     "isolation_level": "read_committed",  # rows that were aborted upstream never happened
     "allow_auto_create_topics": False,
 }

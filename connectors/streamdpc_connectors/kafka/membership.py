@@ -111,7 +111,7 @@ class Membership:
             self._resources.close()
 
     def step(self) -> None:
-        """Handle one batch. Nothing more is fetched until its output has arrived."""
+        """Handle one batch. It is scored while the last one's output travels, and sent after."""
         try:
             batches = self.consumer.poll(timeout_ms=0 if self.waiting else 200)
         except errors.OffsetOutOfRangeError as error:
@@ -120,8 +120,6 @@ class Membership:
         for place, messages in batches.items():
             if owned := self.owned.get(place):  # else it will be fetched again after a seek
                 self._score(place, owned, messages)
-        if not self.job.exactly_once:
-            self.shared_sender.flush()
         if self.waiting:  # one at a time, so that the group hears from us in between
             self._take_over(self.waiting.pop())
         if time.monotonic() - self.settled_at >= min(_COMMIT_SECONDS, self.job.checkpoint_interval):
@@ -129,6 +127,8 @@ class Membership:
 
     def settle(self, checkpoint: bool = False) -> None:
         """Commit offsets, then write the checkpoints that are due."""
+        if not self.job.exactly_once:
+            self.shared_sender.flush()
         self._follow_rebalances()
         now = self.settled_at = time.monotonic()
         for place, owned in self.owned.items():
@@ -263,36 +263,36 @@ class Membership:
 
     def _score(self, place: TopicPartition, owned: _Owned, messages: list[Any]) -> None:
         job, partition, sender = self.job, owned.partition, owned.sender
-        transaction = job.exactly_once and messages[-1].offset >= owned.committed
-        if transaction:
-            sender.producer.begin_transaction()
-        rows = alarms = 0
+        scored, dead = [], []
         for message in messages:
             if message.offset < partition.offset:
                 continue
             partition.offset = message.offset + 1
             if message.value is None:  # a tombstone
                 continue
-            replaying = message.offset < owned.committed
+            news = message.offset >= owned.committed  # else it is a replay, and silent
             try:
                 records = partition.take(message.key, message.value, message.timestamp)
+                scored += [(message, record) for record in records if news]
             except BadRecord as error:
-                if not replaying:
-                    sender.send_dead_letter(job.dead_letter_topic, message, str(error))
-                    self.metrics.dead_letters.inc()
-                continue
-            for record in () if replaying else records:
-                rows += 1
-                alarms += record["is_anomaly"]
-                if record["is_anomaly"] or not job.alarms_only:
-                    self._write(sender, message, record)
+                dead += [(message, str(error))] * news
+        alarms = [(message, record) for message, record in scored if record["is_anomaly"]]
+
+        sender.flush()  # so a slow output slows the input
+        transaction = job.exactly_once and partition.offset > owned.committed
         if transaction:
-            sender.commit(
-                {place: OffsetAndMetadata(partition.offset)}, self.consumer.group_metadata()
-            )
+            sender.producer.begin_transaction()
+        for message, record in alarms if job.alarms_only else scored:
+            self._write(sender, message, record)
+        for message, reason in dead:
+            sender.send_dead_letter(job.dead_letter_topic, message, reason)
+        if transaction:
+            offsets = {place: OffsetAndMetadata(partition.offset)}
+            sender.commit(offsets, self.consumer.group_metadata())
             owned.committed = partition.offset
-        self.metrics.rows.inc(rows)
-        self.metrics.alarms.inc(alarms)
+        self.metrics.dead_letters.inc(len(dead))
+        self.metrics.rows.inc(len(scored))
+        self.metrics.alarms.inc(len(alarms))
         self._report(partition)
 
     def _write(self, sender: Sender, message: Any, record: dict[str, Any]) -> None:
