@@ -128,7 +128,7 @@ class DPC:
         problem = self._problem(panel, centre, unit)
         components = fit_components(problem, plan, starts)
 
-        self._centre, self._unit = centre, unit
+        self._centre, self._unit, self._coefs = centre, unit, [c.coef for c in components]
         self._index = getattr(Z, "index", None) if hasattr(Z, "columns") else None
         self._template = Z.iloc[:0].copy() if hasattr(Z, "iloc") else None
         self.channels_ = channels
@@ -166,8 +166,7 @@ class DPC:
             panel = panel[:, [channels.index(name) for name in self.channels_]]
         elif len(channels) != len(self.channels_):
             raise ValueError(f"the fit has {len(self.channels_)} channels, not {len(channels)}")
-        problem = self._problem(panel, self.intercept_, self._unit)
-        factors = project(problem, [beta / self._unit[:, None] for beta in self.loadings_])
+        factors = project(self._problem(panel, self._centre, self._unit), self._coefs)
         leads = np.concatenate([design(f, len(panel))[:-1] for f in factors]).T
         names = [f"factor_{c}_lead_{i}" for c, k in enumerate(self.n_lags_) for i in range(k + 1)]
         return like(Z, leads, columns=names)

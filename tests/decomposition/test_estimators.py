@@ -120,6 +120,14 @@ def test_new_rows_go_there_and_back(Model):
     assert ((fit.inverse_transform(fit.transform(new)) - Z[400:]) ** 2).mean() < synthetic.NOISE**2
 
 
+@pytest.mark.parametrize("k", [0, 5])
+def test_trending_rows_go_there_and_back(k):
+    Z = np.random.default_rng(0).normal(0.3, 1, size=(300, 10)).cumsum(axis=0)
+    fit = DPC(2, k).fit(Z)
+    rebuilt = fit.inverse_transform(fit.transform(Z))
+    assert ((rebuilt - Z) ** 2).mean(axis=0).sum() < 1.1 * fit.mse_
+
+
 def test_frames_keep_their_labels():
     index = pd.date_range("2024", periods=100)
     Z = pd.DataFrame(synthetic.panel(9, 100, 3), index, ["a", "b", "c"])
