@@ -210,5 +210,9 @@ class DPCDetector(base.AnomalyDetector):
         return detector
 
     @property
+    def _channels(self) -> list[Hashable]:
+        return self._feed.engine.channels.keys
+
+    @property
     def _refit_seconds(self) -> float:
         return self._feed.engine.refit_seconds

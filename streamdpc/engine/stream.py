@@ -126,7 +126,7 @@ class Engine:
         window = self.window
         if window.size + n > len(window.rows):
             held = self._held()
-            if held > 1.25 * self.settings.window_size:
+            if held > 1.25 * self.settings.window_size + _BRIEF:
                 self.shed += held - self.settings.window_size
                 window.forget(window.size - held, window.size - self.settings.window_size)
         window.reserve(n, len(self.channels.keys))
@@ -136,7 +136,7 @@ class Engine:
         window, settings = self.window, self.settings
         recent = window.notes[max(window.size - 10, 0) : window.size, SUDDEN_VIEW]
         recent = recent[~np.isnan(recent)]
-        window.keep_last(keep)
+        window.keep_last(min(keep, settings.window_size))
         window.fitted = self.learnt = self.shed = 0
         if not self.ready:
             self.model, self.history = None, self.history[:, :0]

@@ -49,6 +49,12 @@ class FileScorer:
         self.layout = described.layout
         for stream in self.streams.values():
             stream.layout = self.layout
+        known = {name for stream in self.streams.values() for name in stream.detector._channels}
+        if known and (new := [name for name in described.channels if name not in known]):
+            logger.warning(
+                "%s has not seen %s, which will be scored; --ignore and --columns are not saved",
+                *(self.state, ", ".join(new[:12])),
+            )
         if self.layout.interval:
             blocks = self._gather(blocks)
         elif self.template.differencing == "log":
