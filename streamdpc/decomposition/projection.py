@@ -46,7 +46,7 @@ def _least_squares(z: Array, w: Array, coef: Array) -> Array:
     for t in range(n):
         stack[k + 1 :, :-1] = coef[:, :-1] * root[:, t, None]
         stack[k + 1 :, -1] = (z[:, t] - coef[:, -1]) * root[:, t]
-        triangle = np.linalg.qr(stack, mode="r")[: k + 1]
+        triangle = np.asarray(np.linalg.qr(stack, mode="r"))[: k + 1]
         finished[t] = triangle[0]
         stack[: k + 1] = 0.0
         stack[:k, :k], stack[:k, -1], stack[k, k] = triangle[1:, 1:-1], triangle[1:, -1], _PULL
