@@ -1,6 +1,7 @@
 """Write records and dead letters, and know that they have arrived."""
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any
@@ -10,6 +11,8 @@ from kafka import KafkaProducer, errors
 # Leaves room for the key and headers under Kafka's default limit on a message.
 _DEAD_LETTER_BYTES = 900_000
 _LONGEST_KEY = 64 * 1024
+# A transactional call can wait for ever after a broker restart. Starting afresh is always safe.
+_TRANSACTION_SECONDS = 20
 
 
 class Sender:
@@ -81,8 +84,9 @@ class Sender:
                 outcome.set_exception(error)
 
         threading.Thread(target=run, daemon=True).start()
+        deadline = time.monotonic() + _TRANSACTION_SECONDS
         while not wait([outcome], timeout=1).done:
-            if self._give_up():
+            if self._give_up() or time.monotonic() > deadline:
                 raise errors.KafkaTimeoutError("the transaction coordinator does not answer")
         outcome.result()
 
