@@ -22,6 +22,7 @@ class Sender:
         self.producer = producer
         self._give_up = give_up
         self._unconfirmed: list[Any] = []
+        self._closed = False
 
     def send(
         self,
@@ -56,7 +57,7 @@ class Sender:
                 self.producer.flush(timeout=1)
                 break
             except errors.KafkaTimeoutError:
-                if self._give_up():
+                if self._closed or self._give_up():
                     raise
         for future in unconfirmed:
             if not future.succeeded():
@@ -66,10 +67,10 @@ class Sender:
         """End the open transaction, with the input offsets that it covers."""
 
         def finish() -> None:
+            self.flush()
             self.producer.send_offsets_to_transaction(offsets, group)
             self.producer.commit_transaction()
 
-        self.flush()
         self.wait_for(finish)
 
     def wait_for(self, call: Callable[[], None]) -> None:
@@ -92,6 +93,7 @@ class Sender:
 
     def close(self) -> None:
         """Close at once. Whatever is still unsent will be written again after a restore."""
+        self._closed = True
         try:
             self.producer.close(timeout=0)
         except errors.KafkaTimeoutError:
