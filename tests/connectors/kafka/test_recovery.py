@@ -112,6 +112,8 @@ def test_a_broker_restart(make_rig, broker, mode):
     rig.send_feeds(data, 0, 100)
     rig.records(200)
     rig.send_feeds(data, 100, 400)
+    if mode:  # noida-db does not always settle a transaction that was open when it stopped
+        rig.records(800)
     broker.__exit__()
     time.sleep(2)
     broker.__enter__()
