@@ -6,7 +6,9 @@ import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -39,18 +41,25 @@ def feeds(data: Path) -> list[np.ndarray]:
     return [np.resize(np.vstack([X, X[::-1]]), (ROWS, X.shape[1])) for X in parts]
 
 
-def best(*jobs: Callable[[], Any], rounds: int = 5) -> np.ndarray:
-    """Run the jobs in turn, and return each one's best time."""
+def in_turn(*jobs: Callable[[], Any], rounds: int = 9) -> np.ndarray:
+    """Return each job's time, as its median ratio to the first job in the same round.
+
+    A shared machine changes pace from one second to the next, which best times would not cancel.
+    """
     times = np.empty((rounds, len(jobs)))
     for i, j in np.ndindex(times.shape):
         began = perf_counter()
         jobs[j]()
         times[i, j] = perf_counter() - began
-    return times.min(axis=0)
+    return np.median(times / times[:, :1], axis=0) * np.median(times[:, 0])
 
 
 def loop(make: Callable[[], Any], rows: list[dict[str, float]]) -> None:
     row_loop(make(), rows)
+
+
+def trees(rows: list[dict[str, float]]) -> None:
+    loop(PEERS["HalfSpaceTrees"], rows)
 
 
 def block(X: np.ndarray, **settings: Any) -> None:
@@ -78,8 +87,10 @@ def streaming(data: Path) -> None:
             partial(block, X),
             partial(block, X, robust=False),
         ]
-        times = best(*jobs, rounds=3) / [few, few, few, ROWS, ROWS, ROWS]
-        tail = min(slowest(rows) for _ in range(3))
+        tails: list[float] = []
+        jobs.append(lambda rows=rows, tails=tails: tails.append(slowest(rows)))
+        times = in_turn(*jobs, rounds=15)[:-1] / [few, few, few, ROWS, ROWS, ROWS]
+        tail = np.median(tails)
         columns.append([f"{1e6 * t:.1f} µs, {times[0] / t:.1f}x" for t in times])
         columns[-1].append(f"{1e6 * tail:.0f} µs, {tail / times[0]:.0f} of its rows")
     names.append("99.9th percentile row")
@@ -91,7 +102,7 @@ def streaming(data: Path) -> None:
 
 def fits(data: Path) -> Rows:
     Z = load(data / "panels/synth_T1000_m50_k5.csv.gz")
-    svd, plain, robust = best(
+    svd, plain, robust = in_turn(
         partial(np.linalg.svd, Z, full_matrices=False),
         partial(DPC().fit, Z),
         partial(SDPC().fit, Z),
@@ -103,7 +114,7 @@ def fits(data: Path) -> Rows:
     jobs = [
         partial(DPC(tol=0, max_iter=n).fit, P) for P in (Z, np.tile(Z, (10, 1))) for n in (1, 6)
     ]
-    short_1, short_6, long_1, long_6 = best(*jobs, rounds=9)
+    short_1, short_6, long_1, long_6 = in_turn(*jobs, rounds=25)
     yield [
         "A sweep of 10,000 rows over one of 1,000",
         f"{(long_6 - long_1) / (short_6 - short_1):.1f}",
@@ -111,7 +122,7 @@ def fits(data: Path) -> Rows:
 
     rng = np.random.default_rng(0)
     wide = np.hstack([np.tile(Z, (5, 1)) + rng.normal(size=(5000, 50)) for _ in range(10)])
-    narrow_time, wide_time = best(
+    narrow_time, wide_time = in_turn(
         *(partial(loop, DPCDetector, as_dicts(X)) for X in (wide[:, :50], wide)), rounds=3
     )
     yield ["A row of 500 channels over one of 50", f"{wide_time / narrow_time:.1f}"]
@@ -124,11 +135,30 @@ def fits(data: Path) -> Rows:
         partial(warm_components, panel, engine._factors(engine.model), True),
         partial(cold_components, panel, engine.settings),
     ]
-    (warm, cold), (warm_loss, cold_loss) = best(*jobs), (job()[-1].loss for job in jobs)
+    (warm, cold), (warm_loss, cold_loss) = in_turn(*jobs), (job()[-1].loss for job in jobs)
     yield [
         "A warm refit over a cold one: time, loss",
         f"{warm / cold:.2f}, {warm_loss / cold_loss:.3f}",
     ]
+
+
+def side_by_side(data: Path) -> Rows:
+    """HalfSpaceTrees has no threads, so it shows what sharing the machine costs by itself."""
+    X = feeds(data)[2]
+    jobs = {
+        "HalfSpaceTrees": partial(trees, as_dicts(X[:5000])),
+        "`process_many`": partial(block, np.tile(X, (3, 1))),
+        "`SDPC.fit`": partial(SDPC(n_components=3, tol=0, max_iter=100).fit, X[:1000]),
+    }
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+
+        def together(job: Callable[[], Any], n: int) -> None:
+            for future in [pool.submit(job) for _ in range(n)]:
+                future.result()
+
+        for name, job in jobs.items():
+            one, two = in_turn(partial(together, job, 1), partial(together, job, 2), rounds=15)
+            yield [f"Two processes at once over one: {name}", f"{two / one:.2f}"]
 
 
 def memory(data: Path) -> Rows:
@@ -159,18 +189,23 @@ def command_line(data: Path) -> Rows:
                 print("time", *as_dicts(X[:1])[0], sep=",", file=file)
                 file.writelines(map("{},{}\n".format, stamps, lines))
             jobs = partial(block, np.tile(X, (50, 1))), partial(run, [*COMMAND, "score", path])
-            inside, outside = best(*jobs, rounds=1)
+            inside, outside = in_turn(*jobs, rounds=3)
             name = f"`streamdpc score` on a million rows over `process_many`, {X.shape[1]} channels"
             yield [name, f"{inside / outside:.0%} ({outside:.1f} s)"]
         first = partial(run, [sys.executable, "-c", FIRST_VERDICT])
         cold = partial(first, env={**os.environ, "NUMBA_CACHE_DIR": folder})
-        yield ["The first run, with compilation", f"{best(cold, rounds=1)[0]:.1f} s"]
-    later, usage = best(first, partial(run, [*COMMAND, "--help"]), rounds=3)
+        yield ["The first run, with compilation", f"{in_turn(cold, rounds=1)[0]:.1f} s"]
+    later, usage = in_turn(first, partial(run, [*COMMAND, "--help"]), rounds=3)
     yield ["Import and a first verdict; `--help`", f"{later:.2f} s; {usage:.2f} s"]
 
 
 def main() -> None:
-    parts = {"fits": fits, "memory": memory, "command-line": command_line}
+    parts = {
+        "fits": fits,
+        "side-by-side": side_by_side,
+        "memory": memory,
+        "command-line": command_line,
+    }
     options = parser(__doc__)
     options.add_argument("--only", choices=["streaming", *parts])
     options.add_argument("--threads", type=int, help="BLAS threads; by default they are left alone")

@@ -51,6 +51,11 @@ def lean_kernel(function: Function) -> Function:
     return _compiled(function, _nrt=False)
 
 
+def inlined(function: Function) -> Function:
+    """Compile a lean kernel as part of its callers. With few of them, that is sooner done."""
+    return _compiled(function, _nrt=False, inline="always")
+
+
 @contextmanager
 def on_compile(callback: Callable[[], None]) -> Iterator[None]:
     """Call ``callback`` once, if a kernel has to be compiled inside the block."""

@@ -3,50 +3,72 @@
 These stand in for BLAS and LAPACK on the hot path. At our sizes a threaded BLAS spends longer
 waking its threads than multiplying, and two processes that both do so slow each other. Plain
 loops also round the same way whatever the thread settings are, which replay relies on.
+
+A vector may be longer than its matrix needs.
 """
 
 import numpy as np
 
 from streamdpc._compile import Array, kernel, lean_kernel
 
+Four = tuple[float, float, float, float]
+
+
+@lean_kernel
+def _plus(sums: Four, x: float, y: Four) -> Four:
+    return sums[0] + x * y[0], sums[1] + x * y[1], sums[2] + x * y[2], sums[3] + x * y[3]
+
 
 @kernel
 def cross(a: Array, b: Array) -> Array:
-    """Return ``a @ b.T``, four rows by two at a time so that the sums stay in registers."""
+    """Return ``a @ b.T``, four rows by four at a time so that the sums stay in registers."""
     p, q = a.shape[0], b.shape[0]
     out = np.empty((p, q))
     for i in range(0, p, 4):
         i1, i2, i3 = min(i + 1, p - 1), min(i + 2, p - 1), min(i + 3, p - 1)
-        for j in range(0, q, 2):
-            j1 = min(j + 1, q - 1)
-            s0 = s1 = s2 = s3 = u0 = u1 = u2 = u3 = 0.0
+        for j in range(0, q, 4):
+            j1, j2, j3 = min(j + 1, q - 1), min(j + 2, q - 1), min(j + 3, q - 1)
+            s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
             for t in range(a.shape[1]):
-                x, y = b[j, t], b[j1, t]
-                s0 += a[i, t] * x
-                s1 += a[i1, t] * x
-                s2 += a[i2, t] * x
-                s3 += a[i3, t] * x
-                u0 += a[i, t] * y
-                u1 += a[i1, t] * y
-                u2 += a[i2, t] * y
-                u3 += a[i3, t] * y
-            out[i, j], out[i1, j], out[i2, j], out[i3, j] = s0, s1, s2, s3
-            out[i, j1], out[i1, j1], out[i2, j1], out[i3, j1] = u0, u1, u2, u3
+                y = b[j, t], b[j1, t], b[j2, t], b[j3, t]
+                s0, s1 = _plus(s0, a[i, t], y), _plus(s1, a[i1, t], y)
+                s2, s3 = _plus(s2, a[i2, t], y), _plus(s3, a[i3, t], y)
+            for row, sums in ((i, s0), (i1, s1), (i2, s2), (i3, s3)):
+                out[row, j], out[row, j1], out[row, j2], out[row, j3] = sums
     return out
 
 
 @lean_kernel
-def add_rows(out: Array, coefficients: Array, rows: Array) -> None:
-    """Add ``coefficients @ rows`` to the vector ``out``, four rows at a time."""
-    n, length = rows.shape[0], min(rows.shape[1], out.shape[0])
+def multiply(rows: Array, x: Array, out: Array) -> None:
+    """Set the vector ``out`` to ``rows @ x``, four rows at a time."""
+    n, length = rows.shape[0], min(rows.shape[1], x.shape[0])
     for i in range(0, n, 4):
         i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+        sums = (0.0, 0.0, 0.0, 0.0)
+        for t in range(length):
+            sums = _plus(sums, x[t], (rows[i, t], rows[i1, t], rows[i2, t], rows[i3, t]))
+        out[i], out[i1], out[i2], out[i3] = sums
+
+
+@lean_kernel
+def combine(coefficients: Array, rows: Array, out: Array) -> None:
+    """Set the vector ``out`` to ``coefficients @ rows``, six rows at a time."""
+    n, length = rows.shape[0], min(rows.shape[1], out.shape[0])
+    for t in range(0 if n else length):
+        out[t] = 0.0
+    for i in range(0, n, 6):
+        i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+        i4, i5 = min(i + 4, n - 1), min(i + 5, n - 1)
         c0 = coefficients[i]
         c1 = coefficients[i1] if i + 1 < n else 0.0
         c2 = coefficients[i2] if i + 2 < n else 0.0
         c3 = coefficients[i3] if i + 3 < n else 0.0
+        c4 = coefficients[i4] if i + 4 < n else 0.0
+        c5 = coefficients[i5] if i + 5 < n else 0.0
         for t in range(length):
-            out[t] += c0 * rows[i, t] + c1 * rows[i1, t] + c2 * rows[i2, t] + c3 * rows[i3, t]
+            total = c0 * rows[i, t] + c1 * rows[i1, t] + c2 * rows[i2, t]
+            total += c3 * rows[i3, t] + c4 * rows[i4, t] + c5 * rows[i5, t]
+            out[t] = total + (out[t] if i else 0.0)
 
 
 @lean_kernel

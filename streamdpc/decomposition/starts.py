@@ -11,6 +11,8 @@ from streamdpc.decomposition.linalg import cross
 _SPIKE = 4.0
 # Spikes fall close together by chance, and a few that outvote the median spoil the whole fit.
 _MEDIAN_WIDTH = 11
+# Enough to tell apart two directions whose variances differ by a ten-thousandth.
+_SQUARINGS = 18
 
 
 def centred(z: Array, seen: Array) -> Array:
@@ -21,15 +23,25 @@ def centred(z: Array, seen: Array) -> Array:
     return (z - (z * seen).sum(axis=1, keepdims=True) / count) * seen
 
 
+def _leading_direction(gram: Array) -> Array:
+    """Square the matrix until one direction is left. LAPACK would set its threads spinning."""
+    for _ in range(_SQUARINGS):
+        gram = gram / (gram.trace() or 1.0)
+        gram = cross(gram, gram)
+        if gram.trace() > 1 - 1e-8:
+            break
+    return gram[gram.diagonal().argmax()]
+
+
 def first_principal_component(z: Array, seen: Array) -> Array:
     """Return the ordinary first component's scores, signed so that its loadings sum above 0."""
     z = centred(z, seen)
     m, n = z.shape
     across = np.ascontiguousarray(z.T)
     if m <= n:
-        scores = cross(np.linalg.eigh(cross(z, z))[1][:, -1:].T.copy(), across)[0]
+        scores = cross(_leading_direction(cross(z, z))[None], across)[0]
     else:
-        scores = np.linalg.eigh(cross(across, across))[1][:, -1].copy()
+        scores = _leading_direction(cross(across, across))
     return scores if (z * scores).sum() >= 0 else -scores
 
 

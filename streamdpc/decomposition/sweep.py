@@ -8,8 +8,8 @@ of Peña and Yohai, "Dynamic Principal Components in the Time Domain" (arXiv:140
 
 import numpy as np
 
-from streamdpc._compile import Array, kernel
-from streamdpc.decomposition.linalg import add_rows, cholesky, cross, solve_banded, solve_cholesky
+from streamdpc._compile import Array, kernel, lean_kernel
+from streamdpc.decomposition.linalg import cholesky, combine, cross, solve_banded, solve_cholesky
 
 UNWEIGHTED = np.empty((0, 0))
 
@@ -85,6 +85,12 @@ def standardized(f: Array) -> Array:
     return out
 
 
+@lean_kernel
+def _add(out: Array, x: Array) -> None:
+    for t in range(x.shape[0]):
+        out[t] += x[t]
+
+
 @kernel
 def fit_factor(z: Array, w: Array, coef: Array, previous: Array, ridge: float) -> Array:
     """Solve D f = sum of C_j beta_j, sections 2 and 5.1. D has half-bandwidth k."""
@@ -98,22 +104,23 @@ def fit_factor(z: Array, w: Array, coef: Array, previous: Array, ridge: float) -
             centred[j, t] = (z[j, t] - intercept) * (w[j, t] if weighted else 1.0)
     band = np.zeros((k + 1, n + 2 * k))
     f = np.zeros(n + 2 * k)
-    column = np.empty(m)
+    column, summed = np.empty(m), np.empty(n)
     for i in range(k + 1):
         for j in range(m):
             column[j] = coef[j, i]
-        add_rows(f[i:], column, centred)
+        combine(column, centred, summed)
+        _add(f[i:], summed)
         for d in range(k + 1 - i):
             total = 0.0
             for j in range(m):
                 column[j] = coef[j, i] * coef[j, i + d]
                 total += column[j]
-            diagonal = band[d][i:]
             if weighted:
-                add_rows(diagonal, column, w)
+                combine(column, w, summed)
             else:
                 for t in range(n):
-                    diagonal[t] += total
+                    summed[t] = total
+            _add(band[d][i:], summed)
     size = 1e-300
     for t in range(n + k):
         size += band[0, t] / (n + k)
@@ -130,11 +137,8 @@ def residuals(z: Array, f: Array, coef: Array) -> Array:
     m, n = z.shape
     x = design(f, n)
     out = np.empty((m, n))
-    minus = np.empty(coef.shape[1])
     for j in range(m):
+        combine(coef[j], x, out[j])
         for t in range(n):
-            out[j, t] = z[j, t]
-        for i in range(coef.shape[1]):
-            minus[i] = -coef[j, i]
-        add_rows(out[j], minus, x)
+            out[j, t] = z[j, t] - out[j, t]
     return out

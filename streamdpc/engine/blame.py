@@ -7,9 +7,9 @@ channel always gets the most, however the filter and the correlations smear it o
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, kernel, lean_kernel
+from streamdpc._compile import Array, Indices, inlined, kernel, lean_kernel
+from streamdpc.decomposition.linalg import combine, multiply
 from streamdpc.engine import model as at
-from streamdpc.engine.filter import correct
 from streamdpc.engine.lines import LEVEL_VIEW
 from streamdpc.engine.tracking import innovate
 from streamdpc.engine.whitening import distance, fill_missing
@@ -23,26 +23,24 @@ _MOST_CORRECTIONS = 6
 
 @kernel
 def measure_unit_faults(table: Array, loadings: Array, newest: Indices, sudden: Array) -> None:
-    """Fill in s' P s, by putting a unit fault in each channel through the filter."""
+    """Fill in s' P s, for the signature s that a unit fault in each channel leaves."""
     d, m = loadings.shape
     q = m + newest.shape[0]
-    fit, signature, work = np.empty(m), np.empty(q), np.empty(max(q, d))
+    kalman = table[at.STEADY_FILTER :]
+    signature, work = np.empty(q), np.empty(max(q, d))
     for j in range(m):
-        fault, factors = np.zeros(m), np.zeros(d)
-        fault[j] = 1.0
-        correct(
-            factors, table[at.STEADY_COVARIANCE :], fault, loadings, table[at.PRECISION], fit, work
-        )
-        for i in range(m):
-            signature[i] = fault[i] - fit[i]
+        for a in range(d):
+            work[a] = -kalman[a, j]
+        combine(work, loadings, signature)
+        signature[j] += 1.0
         for c in range(newest.shape[0]):
-            signature[m + c] = factors[newest[c]]
+            signature[m + c] = kalman[newest[c], j]
         table[at.SUDDEN_UNIT, j] = distance(sudden, signature, work) + 1e-300
 
 
-@lean_kernel
+@inlined
 def _pull_on_channels(
-    u: Array, table: Array, loadings: Array, newest: Indices, sudden: Array, tracker: Array
+    u: Array, loadings: Array, newest: Indices, sudden: Array, tracker: Array
 ) -> float:
     """Return u' P u, and leave each channel's s' P u in the WORK row.
 
@@ -51,25 +49,18 @@ def _pull_on_channels(
     d, m = loadings.shape
     pull, back = tracker[at.WORK], tracker[at.SCRATCH]
     size = distance(sudden, u, pull)
-    for a in range(d):
-        total = 0.0
-        for j in range(m):
-            total -= loadings[a, j] * pull[j]
-        back[a] = total
+    multiply(loadings, pull, back)
     for c in range(newest.shape[0]):
-        back[newest[c]] += pull[m + c]
+        back[newest[c]] -= pull[m + c]
     for a in range(d):
-        weight = 0.0
-        for b in range(d):
-            weight += tracker[at.COVARIANCE + a, b] * back[b]
         for j in range(m):
-            pull[j] += weight * loadings[a, j] * table[at.PRECISION, j]
+            pull[j] -= back[a] * tracker[at.FILTER + a, j]
     for j in range(m):
         pull[j] = 0.0 if np.isnan(tracker[at.Z, j]) else pull[j]
     return size
 
 
-@lean_kernel
+@inlined
 def take_fault_out(
     line: float, table: Array, loadings: Array, newest: Indices, sudden: Array, tracker: Array
 ) -> None:
@@ -86,7 +77,7 @@ def take_fault_out(
     for corrections in range(_MOST_CORRECTIONS + 1):
         innovate(table, loadings, newest, tracker)
         fill_missing(sudden, tracker[at.INNOVATION])
-        size = _pull_on_channels(tracker[at.INNOVATION], table, loadings, newest, sudden, tracker)
+        size = _pull_on_channels(tracker[at.INNOVATION], loadings, newest, sudden, tracker)
         if size <= line or corrections == _MOST_CORRECTIONS:
             break
         worst = 0
@@ -119,7 +110,7 @@ def blame(
         for j in range(m):
             shares[columns[j]] = pull[j] * pull[j] / level[j, j % level.shape[1]]
     elif total == 0:
-        _pull_on_channels(tracker[at.SURPRISE], table, loadings, newest, sudden, tracker)
+        _pull_on_channels(tracker[at.SURPRISE], loadings, newest, sudden, tracker)
         for j in range(m):
             shares[columns[j]] = pull[j] * pull[j] / table[at.SUDDEN_UNIT, j]
     total = 1e-300

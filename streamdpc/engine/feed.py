@@ -16,8 +16,8 @@ from streamdpc.engine.step import ANOMALY, SCORE, SHARES
 from streamdpc.engine.stream import Engine
 from streamdpc.engine.window import OVERFLOW
 
-# Rows that a block hands the engine at a time. The window keeps room for this many more.
-_CHUNK = 128
+# The most rows that a block hands the engine at a time.
+_CHUNK = 512
 _KIND = "detector"
 
 
@@ -146,7 +146,7 @@ class Feed:
                 present, unknown = np.flatnonzero(target >= 0), np.flatnonzero(target < 0)
                 in_order = np.array_equal(target, np.arange(len(known)))
                 scratch = np.empty((min(_CHUNK, len(rows)), SHARES + len(known)))
-            chunk = rows[i : i + min(_CHUNK, engine.deadline - engine.window.size)]
+            chunk = rows[i : i + min(engine.stretch(), _CHUNK)]
             if len(unknown) and not (empty := np.isnan(chunk[:, unknown]).all(axis=1)).all():
                 chunk = chunk[: empty.argmin()]
             if not len(chunk):  # this row brings a new channel

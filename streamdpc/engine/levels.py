@@ -20,28 +20,42 @@ _NOT_WHITE = 0.2
 _FOLLOW_RATE = 0.2
 _FADE = 0.1
 _EVERY = 2  # neighbouring levels say much the same, so one in this many is kept
-# Rows of the sums that `_persistence` gathers.
-_COUNT, _TOTAL, _SQUARES, _RUNNING, _RUNNING_TOTAL, _RUNNING_SQUARES = range(6)
 
 
-def wandering(z: Array, before: Array | float) -> Array:
-    """Return how far each channel of the (T, m) rows wanders, from 0 to 1.
+@kernel
+def mark_wandering(z: Array, common: Array) -> None:
+    """Update how far each channel of the (T, m) rows wanders, from 0 to 1.
 
     A random walk can look steady for a window, so what the last refit found fades only slowly.
     """
-    return np.maximum(_above(_persistence(z)[0], _WANDERS), before - _FADE)
+    persistence, _ = _persistence(z)
+    for j in range(z.shape[1]):
+        common[j] = max(_above(persistence[j], _WANDERS), common[j] - _FADE)
 
 
+@kernel
 def fit_levels(watched: Array, table: Array, tracker: Array) -> Array:
     """Fit baselines to the (T, m) rows less their COMMON part. Return a sample of the levels."""
     n, m = watched.shape
     persistence, mean = _persistence(watched)
-    common = table[at.COMMON, :m]
-    wanders = np.maximum(_above(persistence, _WANDERS), common * _above(persistence, _NOT_WHITE))
-    table[at.FOLLOW, :m] = _FOLLOW_RATE * wanders
-    tracker[at.BASELINE, :m] = mean + wanders * (opening(watched) - mean)
+    first = opening(watched)
+    follow, baseline, level = table[at.FOLLOW], tracker[at.BASELINE], tracker[at.LEVEL]
+    for j in range(m):
+        wanders = table[at.COMMON, j] * _above(persistence[j], _NOT_WHITE)
+        wanders = max(wanders, _above(persistence[j], _WANDERS))
+        follow[j] = _FOLLOW_RATE * wanders
+        baseline[j] = mean[j] + wanders * (first[j] - mean[j])
     levels = np.empty((-(-n // _EVERY), m))
-    _run(watched, table[at.FOLLOW], tracker[at.BASELINE], tracker[at.LEVEL], levels)
+    for t in range(n):
+        kept = levels[t // _EVERY]
+        for j in range(m):
+            departure, last = watched[t, j] - baseline[j], level[j]
+            missing = np.isnan(departure)
+            departure = last if missing else departure
+            last += LEVEL_RATE * (departure - last)
+            level[j] = last
+            baseline[j] += follow[j] * departure
+            kept[j] = np.nan if missing else last
     return levels
 
 
@@ -61,34 +75,21 @@ def opening(x: Array) -> Array:
     return out
 
 
-def _above(value: Array, mark: float) -> Array:
+@lean_kernel
+def _above(value: float, mark: float) -> float:
     """A step from 0 to 1 at ``mark``, softened so that a channel near it does not flap."""
-    return np.minimum(np.maximum((value - mark) / 0.15 + 0.5, 0.0), 1.0)
+    return min(max((value - mark) / 0.15 + 0.5, 0.0), 1.0)
 
 
+@kernel
 def _persistence(x: Array) -> tuple[Array, Array]:
     """Return each channel's persistence and mean."""
-    sums = np.zeros((6, x.shape[1]))
-    sums[_RUNNING] = opening(x)
-    _gather(x, *sums)
-    sums /= np.maximum(sums[_COUNT], 1.0)
-    mean = sums[_TOTAL]
-    slow = sums[_RUNNING_SQUARES] - (2 * sums[_RUNNING_TOTAL] - mean) * mean
-    return slow / (np.abs(sums[_SQUARES] - mean * mean) + 1e-12), mean
-
-
-@lean_kernel
-def _gather(
-    x: Array,
-    count: Array,
-    total: Array,
-    squares: Array,
-    running: Array,
-    running_total: Array,
-    running_squares: Array,
-) -> None:
-    for t in range(x.shape[0]):
-        for j in range(x.shape[1]):
+    n, m = x.shape
+    running = opening(x)
+    count, total, squares = np.zeros(m), np.zeros(m), np.zeros(m)
+    running_total, running_squares = np.zeros(m), np.zeros(m)
+    for t in range(n):
+        for j in range(m):
             value, slow = x[t, j], running[j]
             seen = 0.0 if np.isnan(value) else 1.0
             value = 0.0 if np.isnan(value) else value
@@ -99,17 +100,10 @@ def _gather(
             squares[j] += value * value
             running_total[j] += seen * slow
             running_squares[j] += seen * slow * slow
-
-
-@lean_kernel
-def _run(x: Array, follow: Array, baseline: Array, level: Array, levels: Array) -> None:
-    for t in range(x.shape[0]):
-        kept = levels[t // _EVERY]
-        for j in range(x.shape[1]):
-            departure, last = x[t, j] - baseline[j], level[j]
-            missing = np.isnan(departure)
-            departure = last if missing else departure
-            last += LEVEL_RATE * (departure - last)
-            level[j] = last
-            baseline[j] += follow[j] * departure
-            kept[j] = np.nan if missing else last
+    persistence, means = np.empty(m), np.empty(m)
+    for j in range(m):
+        share = 1.0 / max(count[j], 1.0)
+        mean = means[j] = total[j] * share
+        slow = running_squares[j] * share - (2 * running_total[j] * share - mean) * mean
+        persistence[j] = slow / (abs(squares[j] * share - mean * mean) + 1e-12)
+    return persistence, means

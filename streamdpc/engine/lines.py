@@ -36,7 +36,7 @@ _HEADROOM = 0.3
 _HISTORY = 5000
 
 
-def provisional_lines(n_entries: int) -> Array:
+def _provisional_lines(n_entries: int) -> Array:
     """Lines for a stream with no history of errors: only a plain spike is over them."""
     line = log(3 + 100 / n_entries)
     return np.array([[0.0] * 3, [line] * 3, [line] * 3, [line] * 3])
@@ -48,29 +48,28 @@ def extended(history: NDArray[np.float32], errors: NDArray[np.float32]) -> NDArr
     Rows with no error at all are left out. They come from a feed that stands still, and say
     nothing of its noise.
     """
-    usable = errors[errors[:, SUDDEN_VIEW] > -20]
-    return np.concatenate([history, usable.T], axis=1)[:, -_HISTORY:].copy()
+    usable = errors.T.compress(errors[:, SUDDEN_VIEW] > -20, axis=1)[:, -_HISTORY:]
+    surplus = max(history.shape[1] + usable.shape[1] - _HISTORY, 0)
+    return np.concatenate([history[:, surplus:], usable], axis=1)
 
 
 def fit_lines(history: NDArray[np.float32], n_entries: int, false_alarm_rate: float) -> Array:
     """Fit each view's tail as a Pareto law, and read the lines off it."""
-    lines = provisional_lines(n_entries)
     if history.shape[1] < _FEWEST_IN_TAIL:
-        return lines
+        return _provisional_lines(n_entries)
+    lines = np.empty((4, 3))
     for view, errors in enumerate(np.sort(history, axis=1)):
-        typical = float(errors[len(errors) // 2])
+        typical = errors.item(len(errors) // 2)
         gross = max(typical, 0.0) + log(3 + _GROSS**2 / n_entries)
         n = int(errors.searchsorted(np.float32(gross)))
         tail = min(max(int(n * _TAILS[view]), _FEWEST_IN_TAIL), n // 3)
         censored = max(tail // 10, 1)  # the very largest count only as large
-        foot, top = float(errors[n - tail - 1]), float(errors[n - censored - 1])
-        kept = tail - censored
+        foot, top = errors.item(n - tail - 1), errors.item(n - censored - 1)
         excess = float(np.add.reduce(errors[n - tail : n - censored], dtype=np.float64))
-        slope = min((excess + censored * top - tail * foot) / kept, _STEEPEST[view])
-        lines[TYPICAL, view] = typical
-        for line, rate in ((WATCH, _WATCH_RATE), (ALARM, false_alarm_rate)):
-            height = foot + slope * log(tail / n / (rate * _SHARES[view]))
-            lines[line, view] = max(height, typical + 0.02)  # errors may all be equal
-        highest = max(lines[WATCH, view], lines[ALARM, view])
-        lines[CEILING, view] = highest + _HEADROOM * (highest - typical)
+        slope = min((excess + censored * top - tail * foot) / (tail - censored), _STEEPEST[view])
+        least = typical + 0.02  # errors may all be equal
+        watch = max(foot + slope * log(tail / n / (_WATCH_RATE * _SHARES[view])), least)
+        alarm = max(foot + slope * log(tail / n / (false_alarm_rate * _SHARES[view])), least)
+        highest = max(watch, alarm)
+        lines[:, view] = typical, watch, alarm, highest + _HEADROOM * (highest - typical)
     return lines

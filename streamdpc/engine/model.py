@@ -7,6 +7,7 @@ Errors have m + p entries: what the filter leaves of each channel's move, then e
 value. A fault along the newest loadings shows only in the latter.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ COMMON = 4  # the share of the reconstruction that the level view takes out of a
 FOLLOW = 5  # how fast the baseline follows a channel that wanders
 AR = 6  # each error entry's autoregression
 SUDDEN_UNIT = 7  # the distance that a unit fault in the channel has in the sudden view
-STEADY_COVARIANCE = 8  # the filter's on rows with no gaps, one row for each value in its state
+STEADY_FILTER = 8  # the filter as it settles on rows with no gaps; see filter.py
 
 
 class Model(NamedTuple):
@@ -37,7 +38,7 @@ class Model(NamedTuple):
 
     @property
     def n_lags(self) -> list[int]:
-        return (np.diff(self.newest, prepend=-1) - 1).tolist()
+        return [b - a - 1 for a, b in pairwise([-1, *self.newest.tolist()])]
 
 
 # Rows of the tracker: the table of all that changes from row to row.
@@ -54,10 +55,10 @@ FIT = 9
 ERROR = 10
 INNOVATION = 11
 FAULT = 12  # the part of each reading that is put down to a fault
-SHIFTED = 13  # the filter's state on the moves, before this row
+EARLIER = 13  # the filter's state on the moves, before this row
 WORK = 14  # scratch
 SCRATCH = 15
-COVARIANCE = 16  # the filter's, one row for each value in its state
+FILTER = 16  # the filter for the latest row's gaps
 
 # Places in the COUNTERS row.
 STEADY = 0  # the filter's covariance has stopped changing
@@ -72,5 +73,9 @@ ENDED = 8  # the length of the hold that the latest row ended
 N_COUNTERS = 9
 
 
-def new_tracker(n_entries: int, n_states: int) -> Array:
-    return np.zeros((COVARIANCE + n_states, max(n_entries, n_states, N_COUNTERS)))
+def new_table(n_channels: int, n_states: int) -> Array:
+    return np.zeros((STEADY_FILTER + n_states, n_channels + 2 * n_states))
+
+
+def new_tracker(n_channels: int, n_states: int) -> Array:
+    return np.zeros((FILTER + n_states, max(n_channels + 2 * n_states, N_COUNTERS)))

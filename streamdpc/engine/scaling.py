@@ -35,32 +35,32 @@ def _sample(n: int) -> Indices:
 
 def standardize(rows: Array, columns: Indices) -> Panel:
     """Centre and scale the (T, channels) rows by their winsorised mean and deviation."""
-    z = transposed(rows, columns)
-    ordered = np.sort(z.take(_sample(len(rows)), axis=1), axis=1)
+    z = _transposed(rows, columns)
+    ordered = z.take(_sample(len(rows)), axis=1)
+    ordered.sort()
     centre, scale, reach = np.empty((3, len(columns)))
-    gaps = _scale(z, ordered, centre, scale, reach)
-    constant = scale == 0
-    # A constant channel has no scale, so any move beyond rounding is a large one.
-    scale[constant] = np.maximum(1e-12 * np.abs(centre[constant]), 1e-150)
+    constant = np.empty(len(columns), bool)
+    gaps = _scale(z, ordered, centre, scale, reach, constant)
     return Panel(z, centre, scale, reach, constant, gaps)
 
 
 @kernel
-def transposed(rows: Array, columns: Indices) -> Array:
+def _transposed(rows: Array, columns: Indices) -> Array:
     """Return ``rows[:, columns].T``, with NaN for readings that overflow."""
     n = rows.shape[0]
     out = np.empty((columns.shape[0], n))
-    for first in range(0, n, 64):  # in tiles that stay in cache
-        for j in range(columns.shape[0]):
-            column = np.uint64(columns[j])
-            for t in range(np.uint64(first), np.uint64(min(first + 64, n))):
-                x = rows[t, column]
-                out[j, t] = x if abs(x) < OVERFLOW else np.nan
+    for j in range(columns.shape[0]):
+        for t in range(n):
+            out[j, t] = rows[t, columns[j]]
+        for t in range(n):
+            out[j, t] = out[j, t] if abs(out[j, t]) < OVERFLOW else np.nan
     return out
 
 
 @lean_kernel
-def _scale(z: Array, ordered: Array, centre: Array, scale: Array, reach: Array) -> bool:
+def _scale(
+    z: Array, ordered: Array, centre: Array, scale: Array, reach: Array, constant: np.ndarray
+) -> bool:
     m, n = z.shape
     gaps = 0
     for j in range(m):
@@ -91,9 +91,11 @@ def _scale(z: Array, ordered: Array, centre: Array, scale: Array, reach: Array) 
         mean = total / max(count, 1.0)
         size = np.sqrt(max(squares / max(count, 1.0) - mean * mean, 0.0))
         centre[j] = median + mean
-        scale[j] = size if size > max(1e-14 * abs(median), 1e-150) else 0.0
-        gain = 1.0 / size if scale[j] else 0.0
-        reach[j] = wild / size if scale[j] else np.inf
+        constant[j] = size <= max(1e-14 * abs(median), 1e-150)
+        # A constant channel has no scale, so any move beyond rounding is a large one.
+        scale[j] = max(1e-12 * abs(centre[j]), 1e-150) if constant[j] else size
+        gain = 0.0 if constant[j] else 1.0 / size
+        reach[j] = np.inf if constant[j] else wild / size
         for t in range(n):
             z[j, t] = (z[j, t] - mean) * gain
     return gaps > 0

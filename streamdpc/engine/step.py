@@ -6,7 +6,7 @@ The row loop and the block path both run `advance`. docs/method.md has the reaso
 import numpy as np
 from numpy.typing import NDArray
 
-from streamdpc._compile import Array, Indices, lean_kernel
+from streamdpc._compile import Array, Indices, inlined, lean_kernel
 from streamdpc.engine import model as at
 from streamdpc.engine.blame import blame, take_fault_out
 from streamdpc.engine.lines import (
@@ -41,10 +41,10 @@ _STEEPNESS = 5.0
 _FOOTING = 5
 # A refit waits for this many calm rows, since it restarts the tracker from the window's end.
 _CALM_BEFORE_REFIT = 20
-_MOST_DELAY = 100
+MOST_DELAY = 100
 
 
-@lean_kernel
+@inlined
 def _plain_error(row: Array, columns: Indices, table: Array, fit: Array) -> float:
     """Return the sum of squared residuals in the data's units."""
     total = 0.0
@@ -60,7 +60,7 @@ def _evidence(log_error: float, line: float, typical: float) -> float:
     return (log_error - line) / (line - typical)
 
 
-@lean_kernel
+@inlined
 def _hold(suspicion: float, may_hold: bool, counters: Array) -> None:
     """Begin, lengthen or end a hold. A hold reaches back to the first of its suspect rows."""
     counters[at.RUN] = counters[at.RUN] + 1 if suspicion > 0 else 0
@@ -122,7 +122,7 @@ def advance(
         if sudden > watch:
             take_fault_out(watch * youth * q, table, loadings, newest, sudden_whitener, tracker)
         absorb(repeats or 0 <= age < _FOOTING, table, m, q, tracker)
-        reconstruct(table, loadings, newest, tracker)
+        reconstruct(table, loadings, tracker)
         top = spread_top if age < 0 else np.inf
         trust = min(watch / sudden, 1.0)
         spread = spread_error(min(sudden, watch) * allowance, trust, top, counters)
@@ -184,7 +184,7 @@ def advance(
                 return -done
         elif (
             counters[at.ENDED]
-            or t + 1 >= due + (counters[at.CALM] < _CALM_BEFORE_REFIT) * _MOST_DELAY
+            or t + 1 >= due + (counters[at.CALM] < _CALM_BEFORE_REFIT) * MOST_DELAY
         ):
             return -done
     return stop - start

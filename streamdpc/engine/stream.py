@@ -22,7 +22,7 @@ from streamdpc.engine.model import Model
 from streamdpc.engine.refit import build_model
 from streamdpc.engine.scaling import standardize
 from streamdpc.engine.settings import Settings
-from streamdpc.engine.step import REBASELINED, STATUS, WARMING_UP, advance
+from streamdpc.engine.step import MOST_DELAY, REBASELINED, STATUS, WARMING_UP, advance
 from streamdpc.engine.window import FACTOR_NOTES, OVERFLOW, Window
 
 logger = logging.getLogger("streamdpc")
@@ -70,7 +70,7 @@ class Engine:
         """Work out once what every row needs, after anything but the tracker has changed."""
         self.ready = self.calibration_left <= 0
         exact = self.fresh or not self.ready  # no waiting for calm rows, and no hold
-        self.deadline = self.due if exact else _NEVER
+        self._deadline = self.due if exact else _NEVER
         self._arguments: tuple[Any, ...] = (
             _NEVER if exact else self.due,
             0 if exact else int(self.hold_limit),
@@ -80,6 +80,11 @@ class Engine:
         )
         if self.ahead.shape != self.tracker.shape:
             self.ahead = np.empty_like(self.tracker)
+
+    def stretch(self) -> int:
+        """Return how many rows to `judge` at once: few enough that the window need not grow."""
+        size = self.window.size
+        return min(max(self.due - size, 0) + MOST_DELAY, self._deadline - size)
 
     def judge(self, n: int, results: Array) -> int:
         """Score the ``n`` rows past the window's end, changing nothing. See `advance`."""
@@ -116,7 +121,7 @@ class Engine:
         window.size += abs(done)
         self.tracker, self.ahead = self.ahead, self.tracker
         self.announce = False
-        if done < 0 or window.size >= self.deadline:
+        if done < 0 or window.size >= self._deadline:
             self._settle()
         if window.size == len(window.rows):
             self.reserve(1)
@@ -228,10 +233,11 @@ class Engine:
 
     def _factors(self, model: Model) -> list[Array]:
         """Return each factor over the window: the last fit's values, then the filter's."""
-        factors = []
-        for c, (newest, k) in enumerate(zip(model.newest, model.n_lags, strict=True)):
-            past = self.window.notes[: self.window.size, FACTOR_NOTES + c]
-            f = np.concatenate([past, self.tracker[at.FACTORS, newest + 1 - k : newest + 1]])
+        factors, n = [], self.window.size
+        for c, (newest, k) in enumerate(zip(model.newest.tolist(), model.n_lags, strict=True)):
+            f = np.empty(n + k)
+            f[:n] = self.window.notes[:n, FACTOR_NOTES + c]
+            f[n:] = self.tracker[at.FACTORS, newest + 1 - k : newest + 1]
             factors.append(np.minimum(np.maximum(f, -10.0), 10.0))  # a burst must not set its scale
         return factors
 

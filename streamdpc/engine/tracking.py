@@ -8,9 +8,10 @@ the readings, with gaps filled and spikes taken out, it then gives the reconstru
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, lean_kernel
+from streamdpc._compile import Array, Indices, inlined, lean_kernel
+from streamdpc.decomposition.linalg import combine
 from streamdpc.engine import model as at
-from streamdpc.engine.filter import correct, shift_factors, update_covariance
+from streamdpc.engine.filter import follow, tune
 from streamdpc.engine.window import OVERFLOW
 
 _MEAN_RATE = 0.1  # drift slower than about ten rows is left to the level view
@@ -18,33 +19,38 @@ _MEAN_RATE = 0.1  # drift slower than about ten rows is left to the level view
 FAR = 1e4
 
 
-@lean_kernel
+@inlined
 def standardize_row(row: Array, columns: Indices, table: Array, z: Array) -> tuple[bool, float]:
     """Fill ``z``. Return whether it has no gaps, and how many times past `FAR` it reached."""
-    total, peak = 0.0, FAR
-    for j in range(columns.shape[0]):
-        x, limit = row[columns[j]], table[at.LIMIT, j]
-        value = (x - table[at.CENTRE, j]) * table[at.GAIN, j] if abs(x) < OVERFLOW else np.nan
-        if abs(value) > limit:
+    m = columns.shape[0]
+    for j in range(m):
+        z[j] = row[np.uint64(columns[j])]
+    odd = 0
+    for j in range(m):
+        z[j] = (z[j] - table[at.CENTRE, j]) * table[at.GAIN, j] if abs(z[j]) < OVERFLOW else np.nan
+        odd += not abs(z[j]) <= table[at.LIMIT, j]
+    whole, peak = True, FAR
+    for j in range(m if odd else 0):
+        limit = table[at.LIMIT, j]
+        whole &= not np.isnan(z[j])
+        if abs(z[j]) > limit:
             if limit == FAR:
-                peak = max(peak, min(abs(value), 1e100))
-            value = np.copysign(limit, value)
-        z[j] = value
-        total += value
-    return not np.isnan(total), peak / FAR
+                peak = max(peak, min(abs(z[j]), 1e100))
+            z[j] = np.copysign(limit, z[j])
+    return whole, peak / FAR
 
 
-@lean_kernel
+@inlined
 def predict(table: Array, loadings: Array, newest: Indices, whole: bool, tracker: Array) -> None:
     """Move the filter on to the standardised row."""
     d, m = loadings.shape
     if not (whole and tracker[at.COUNTERS, at.STEADY]):
-        covariance, precision = tracker[at.COVARIANCE :], table[at.PRECISION]
-        steady = update_covariance(covariance, tracker[at.Z], loadings, precision, newest)
+        kalman, precision = tracker[at.FILTER :], table[at.PRECISION]
+        once = np.int64(1)  # Numba would compile `tune` again for a literal
+        steady = tune(kalman, tracker[at.Z], loadings, precision, newest, once)
         tracker[at.COUNTERS, at.STEADY] = steady and whole
-    shift_factors(tracker[at.MOVES], newest, d)
     for a in range(d):
-        tracker[at.SHIFTED, a] = tracker[at.MOVES, a]
+        tracker[at.EARLIER, a] = tracker[at.MOVES, a]
     for j in range(m):
         tracker[at.FAULT, j] = 0.0
 
@@ -52,14 +58,12 @@ def predict(table: Array, loadings: Array, newest: Indices, whole: bool, tracker
 @lean_kernel
 def innovate(table: Array, loadings: Array, newest: Indices, tracker: Array) -> None:
     """Filter the row's moves, less any fault found so far, into its errors and innovations."""
-    d, m = loadings.shape
-    moves, errors, covariance = tracker[at.MOVES], tracker[at.ERROR], tracker[at.COVARIANCE :]
-    precision, fit = table[at.PRECISION], tracker[at.FIT]
-    for a in range(d):
-        moves[a] = tracker[at.SHIFTED, a]
+    m = loadings.shape[1]
+    moves, errors, fit = tracker[at.MOVES], tracker[at.ERROR], tracker[at.FIT]
     for j in range(m):
         errors[j] = tracker[at.Z, j] - tracker[at.MEAN, j] - tracker[at.FAULT, j]
-    correct(moves, covariance, errors, loadings, precision, fit, tracker[at.WORK])
+    follow(tracker[at.FILTER :], tracker[at.EARLIER], errors, m, moves)
+    combine(moves, loadings, fit)
     for j in range(m):
         errors[j] -= fit[j]
     for c in range(newest.shape[0]):
@@ -68,7 +72,7 @@ def innovate(table: Array, loadings: Array, newest: Indices, tracker: Array) -> 
         tracker[at.INNOVATION, i] = errors[i] - table[at.AR, i] * tracker[at.LAG, i]
 
 
-@lean_kernel
+@inlined
 def absorb(jump: bool, table: Array, m: int, q: int, tracker: Array) -> None:
     """Take the row in. Its fault is dropped as a spike, or if it is a ``jump``, joins the mean.
 
@@ -84,10 +88,12 @@ def absorb(jump: bool, table: Array, m: int, q: int, tracker: Array) -> None:
         tracker[at.MEAN, j] = mean + _MEAN_RATE * move
 
 
-@lean_kernel
-def reconstruct(table: Array, loadings: Array, newest: Indices, tracker: Array) -> None:
+@inlined
+def reconstruct(table: Array, loadings: Array, tracker: Array) -> None:
     """Filter the row as believed, and leave its reconstruction in the FIT row."""
-    factors, covariance = tracker[at.FACTORS], table[at.STEADY_COVARIANCE :]
-    shift_factors(factors, newest, loadings.shape[0])
-    believed, fit, work = tracker[at.WORK], tracker[at.FIT], tracker[at.SCRATCH]
-    correct(factors, covariance, believed, loadings, table[at.PRECISION], fit, work)
+    d, m = loadings.shape
+    factors, earlier = tracker[at.FACTORS], tracker[at.SCRATCH]
+    for a in range(d):
+        earlier[a] = factors[a]
+    follow(table[at.STEADY_FILTER :], earlier, tracker[at.WORK], m, factors)
+    combine(factors, loadings, tracker[at.FIT])

@@ -7,7 +7,7 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, lean_kernel
+from streamdpc._compile import Array, inlined
 from streamdpc.engine import model as at
 from streamdpc.engine.whitening import distance, fill_missing
 
@@ -24,7 +24,7 @@ _ALIKE = 0.5
 _LONE = 3
 
 
-@lean_kernel
+@inlined
 def sudden_error(whitener: Array, whole: bool, tracker: Array) -> tuple[float, int, bool]:
     """Return the error, the row's gaps, and whether it repeats the last row's surprise.
 
@@ -41,7 +41,7 @@ def sudden_error(whitener: Array, whole: bool, tracker: Array) -> tuple[float, i
     return (size + gaps) / q, gaps, along > _ALIKE and tracker[at.COUNTERS, at.SURPRISED] > 0
 
 
-@lean_kernel
+@inlined
 def spread_error(sudden: float, trust: float, ceiling: float, counters: Array) -> float:
     """Take in a sudden error. A lone spike is no spread, but one surprise after another is."""
     weight = trust if counters[at.CALM] >= _LONE else 1.0
@@ -50,7 +50,7 @@ def spread_error(sudden: float, trust: float, ceiling: float, counters: Array) -
     return spread
 
 
-@lean_kernel
+@inlined
 def level_error(whitener: Array, table: Array, ceiling: float, tracker: Array) -> float:
     """Take in the row as believed, which `absorb` has left in the WORK row."""
     m = whitener.shape[0]

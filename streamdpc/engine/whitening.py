@@ -8,7 +8,7 @@ the blocks share. It is stored as (entries, block width), each row holding its o
 import numpy as np
 
 from streamdpc._compile import Array, kernel, lean_kernel
-from streamdpc.decomposition.linalg import add_rows, cholesky, cross, solve_cholesky
+from streamdpc.decomposition.linalg import cholesky, cross, multiply, solve_cholesky
 
 BLOCK = 64
 
@@ -18,19 +18,19 @@ _SHRINKAGE = 0.1
 
 
 def fit_whitener(errors: Array, floor: Array, n_rows: int) -> Array:
-    """Fit a whitener to (entries, T) errors with mean zero, in which NaN marks a missing cell.
+    """Fit a whitener to (T, entries) errors with mean zero, in which NaN marks a missing cell.
 
     No variance is taken to be under its ``floor``. Missing cells weaken the correlations, which
     errs on the quiet side.
     """
-    q = len(errors)
+    q = errors.shape[1]
     n_blocks = -(-q // BLOCK)
     width = -(-q // n_blocks)
     out = np.zeros((q, width))
     shrinkage = _SHRINKAGE * width / n_rows
     for low in range(0, q, width):
         block = slice(low, low + width)
-        _invert_covariance(errors[block], floor[block], shrinkage, out[block])
+        _invert_covariance(errors.T[block].copy(), floor[block], shrinkage, out[block])
     return out
 
 
@@ -47,8 +47,8 @@ def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array
             errors[i, t] = value
         weight[i] = 1.0 / np.sqrt(max(count, 1.0))
     a = np.empty((q, q))
-    for low in range(0, q, 8):  # the lower triangle, a strip at a time
-        high = min(low + 8, q)
+    for low in range(0, q, 4):  # the lower triangle, a strip at a time
+        high = min(low + 4, q)
         strip = cross(errors[low:high], errors[:high])
         for i in range(low, high):
             for j in range(i + 1):
@@ -63,9 +63,8 @@ def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array
             pivot_row[j] = a[i, j] * inverse
         for h in range(q):
             ratio = a[h, i]
-            a[h, i] = 0.0
             for j in range(q):
-                a[h, j] -= ratio * pivot_row[j]
+                a[h, j] = (0.0 if j == i else a[h, j]) - ratio * pivot_row[j]
         for j in range(q):
             a[i, j] = pivot_row[j]
     for i in range(q):
@@ -108,11 +107,9 @@ def fill_missing(whitener: Array, u: Array) -> int:
 def distance(whitener: Array, u: Array, pull: Array) -> float:
     """Return the squared Mahalanobis length of ``u``, and leave whitener @ u in ``pull``."""
     q, width = whitener.shape
-    for i in range(q):
-        pull[i] = 0.0
     for low in range(0, q, width):
         high = min(low + width, q)
-        add_rows(pull[low:high], u[low:high], whitener[low:high])
+        multiply(whitener[low:high], u[low:high], pull[low:high])
     total = 0.0
     for i in range(q):
         total += u[i] * pull[i]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from streamdpc.decomposition import linalg, loss, sweep
 from streamdpc.decomposition.solver import Problem, sweeps
-from streamdpc.decomposition.starts import padded_starts
+from streamdpc.decomposition.starts import first_principal_component, padded_starts
 from tests import synthetic
 from tests.decomposition import dense
 
@@ -37,8 +37,20 @@ def test_products_match_numpy(seed):
     a, b, out = rng.normal(size=(p, n)), rng.normal(size=(q, n)), np.ones(n)
     assert_allclose(linalg.cross(a, b), a @ b.T, atol=1e-12)
     assert_allclose(linalg.cross(a, a), a @ a.T, atol=1e-12)
-    linalg.add_rows(out, a[:, 0].copy(), a)
-    assert_allclose(out, 1 + a[:, 0] @ a, atol=1e-12)
+    linalg.combine(a[:, 0].copy(), a, out)
+    assert_allclose(out, a[:, 0] @ a, atol=1e-12)
+    linalg.combine(np.ones(1), a[:0], out)
+    assert not out.any()
+    linalg.multiply(a, b[0], products := np.ones(p))
+    assert_allclose(products, a @ b[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (6, 200), (60, 200), (30, 12)])
+def test_first_principal_component_matches_the_svd(shape):
+    z = np.random.default_rng(0).normal(size=shape)
+    scores = first_principal_component(z, NONE)
+    exact = np.linalg.svd(z - z.mean(axis=1, keepdims=True))[2][0]
+    assert abs(scores @ exact) == pytest.approx(np.linalg.norm(scores))
 
 
 def test_factor_for_one_lag_has_the_closed_form_of_section_3():

@@ -25,29 +25,27 @@ def textbook_step(state, covariance, z, loadings, noise, lags):
     return state + gain @ (z[seen] - H @ state), covariance - gain @ H @ covariance
 
 
-@pytest.mark.parametrize("lags", [[0], [2], [3, 1]])
+@pytest.mark.parametrize("lags", [[0], [2], [3, 1], [0, 4, 1]])
 def test_filter_matches_a_textbook_kalman_filter(lags):
     rng = np.random.default_rng(0)
     newest = np.cumsum(np.add(lags, 1)) - 1
     d, m = newest[-1] + 1, 7
     loadings, noise = rng.normal(size=(d, m)), rng.random(m) + 0.1
-    state, covariance, fit = np.zeros(d), np.eye(d), np.empty(m)
-    expected = state.copy(), covariance.copy()
+    state, tuned = np.zeros(d), np.hstack([np.zeros((d, m + d)), np.eye(d)])
+    expected = state.copy(), np.eye(d)
     for z in np.where(rng.random((40, m)) < 0.3, np.nan, rng.normal(size=(40, m))):
         expected = textbook_step(*expected, z, loadings, noise, lags)
-        kalman.update_covariance(covariance, z, loadings, 1 / noise, newest)
-        kalman.shift_factors(state, newest, d)
-        kalman.correct(state, covariance, z, loadings, 1 / noise, fit, np.empty(d))
+        kalman.tune(tuned, z, loadings, 1 / noise, newest, 1)
+        kalman.follow(tuned, state.copy(), z, m, state)
         assert_allclose(state, expected[0], atol=1e-9)
-        assert_allclose(covariance, expected[1], atol=1e-9)
-        assert_allclose(fit, state @ loadings, atol=1e-9)
+        assert_allclose(tuned[:, m + d :], expected[1], atol=1e-9)
 
 
 @pytest.mark.parametrize("q", [1, 9, 131])
 def test_distance_with_gaps_is_that_of_the_known_entries(q):
     rng = np.random.default_rng(q)
     errors = rng.normal(size=(q, 400)) + rng.normal(size=400)
-    whitener = whitening.fit_whitener(errors.copy(), np.zeros(q), 400)
+    whitener = whitening.fit_whitener(errors.T, np.zeros(q), 400)
     width = whitener.shape[1]
     covariance = block_diag(*(b @ b.T / 400 for b in np.split(errors, range(width, q, width))))
     covariance += np.diag(np.diag(covariance)) * whitening._SHRINKAGE * width / 400
@@ -67,12 +65,12 @@ def test_blame_matches_its_formula():
     model = engine.model
     d = len(model.loadings)
 
-    def signatures(covariance):
-        gain = covariance[:, :d] @ model.loadings * model.table[at.PRECISION, :6]
+    def signatures(tuned):
+        gain = tuned[:, -d:] @ model.loadings * model.table[at.PRECISION, :6]
         return np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
 
-    now = signatures(engine.ahead[at.COVARIANCE :])
-    steady = signatures(model.table[at.STEADY_COVARIANCE :])
+    now = signatures(engine.ahead[at.FILTER :])
+    steady = signatures(model.table[at.STEADY_FILTER :])
     expected = (now.T @ model.sudden @ engine.ahead[at.SURPRISE, :8]) ** 2
     expected /= np.diag(steady.T @ model.sudden @ steady)
     assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
