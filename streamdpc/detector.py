@@ -16,7 +16,8 @@ from streamdpc._frames import as_matrix
 from streamdpc.engine.channels import check_width
 from streamdpc.engine.feed import Feed
 from streamdpc.engine.settings import Settings
-from streamdpc.engine.step import RECONSTRUCTION_ERROR, SCORE, STATUS, STATUSES
+from streamdpc.engine.step import RECONSTRUCTION_ERROR, SCORE, STATUS
+from streamdpc.engine.verdict import STATUSES
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from streamdpc._checks import whole, whole_or_auto
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix, like
+from streamdpc.decomposition.arguments import checked_plan, checked_starts, finite_panel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT, Biweight, consistent_biweight
 from streamdpc.decomposition.projection import project
-from streamdpc.decomposition.selection import CRITERIA, Plan, fit_components
+from streamdpc.decomposition.selection import fit_components
 from streamdpc.decomposition.solver import Component, Problem
 from streamdpc.decomposition.sweep import UNWEIGHTED, design
 
@@ -118,12 +118,12 @@ class DPC:
 
         ``initial_factors`` warm-starts the fit, from one factor of T + k values a component.
         """
-        panel, channels = _finite_panel(Z)
+        panel, channels = finite_panel(Z)
         n, m = panel.shape
         for j in np.flatnonzero(np.isnan(panel).all(axis=0)):
             raise ValueError(f"channel {channels[j]!r} has no readings")
-        plan = self._plan(n, m)
-        starts = None if initial_factors is None else _starts(initial_factors, plan, n)
+        plan = checked_plan(self, n, m)
+        starts = None if initial_factors is None else checked_starts(initial_factors, plan, n)
         centre, unit = self._units(panel)
         problem = self._problem(panel, centre, unit)
         components = fit_components(problem, plan, starts)
@@ -159,7 +159,7 @@ class DPC:
         `inverse_transform` needs for that row.
         """
         self._require_fit()
-        panel, channels = _finite_panel(Z)
+        panel, channels = finite_panel(Z)
         if hasattr(Z, "columns") and self._template is not None:
             for name in set(channels) ^ set(self.channels_):
                 raise ValueError(f"channel {name!r} is not in both the fit and the new rows")
@@ -234,33 +234,6 @@ class DPC:
         z[missing] = 0.0
         return Problem(z, 1.0 - missing if missing.any() else UNWEIGHTED, self._biweight())
 
-    def _plan(self, n: int, m: int) -> Plan:
-        if n < 3:
-            raise ValueError(f"a fit needs at least 3 rows, not {n}")
-        n_components = whole_or_auto("n_components", self.n_components, 1, m)
-        n_lags: int | list[int] | Literal["auto"]
-        if isinstance(self.n_lags, (list, tuple, np.ndarray)):
-            n_lags = [whole("n_lags", k, 0) for k in self.n_lags]
-            if len(n_lags) != n_components:
-                raise ValueError(f"n_lags lists {len(n_lags)} components, not {n_components!r}")
-        else:
-            n_lags = whole_or_auto("n_lags", self.n_lags, 0)
-        if n_lags != "auto" and (most := np.max(n_lags)) + 3 > n:
-            raise ValueError(f"n_lags={most} needs at least {most + 3} rows, and there are {n}")
-        if self.criterion not in CRITERIA:
-            raise ValueError(f"criterion must be one of {CRITERIA}, not {self.criterion!r}")
-        return Plan(
-            n_components=n_components,
-            n_lags=n_lags,
-            max_components=min(whole("max_components", self.max_components, 1), m),
-            max_lags=min(whole("max_lags", self.max_lags, 0), (n - 3) // 2),
-            criterion=self.criterion,
-            tol=_share("tol", self.tol),
-            max_iter=whole("max_iter", self.max_iter, 1),
-            explained=_share("explained", self.explained),
-            min_gain=_share("min_gain", self.min_gain),
-        )
-
 
 class SDPC(DPC):
     """Robust dynamic principal components, which minimise SRS and not MSE.
@@ -332,34 +305,3 @@ class SDPC(DPC):
         seen = problem.seen.T if problem.seen.size else 1.0
         self._n_outlying = int(((weights == 0) * seen).sum())
         self.weights_ = like(self._template, weights * seen, self._index)
-
-
-def _finite_panel(Z: Any) -> tuple[Array, list[Any]]:
-    panel, channels = as_matrix(Z)
-    if not panel.size:
-        raise ValueError(f"the panel is empty: its shape is {panel.shape}")
-    for t, j in np.argwhere(np.abs(panel) >= 1e150)[:1]:
-        raise ValueError(
-            f"row {t} of channel {channels[j]!r} holds {panel[t, j]}, too large to fit"
-        )
-    return panel, channels
-
-
-def _share(name: str, value: Any) -> float:
-    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
-        raise ValueError(f"{name} must be a number from 0 to 1, not {value!r}")
-    return float(value)
-
-
-def _starts(factors: Any, plan: Plan, n: int) -> list[Array]:
-    if plan.n_components == "auto" or plan.n_lags == "auto":
-        raise ValueError("initial_factors needs numbers for n_components and n_lags, not 'auto'")
-    lags = [plan.n_lags] * plan.n_components if isinstance(plan.n_lags, int) else plan.n_lags
-    factors = [factors] if np.ndim(factors[0]) == 0 else factors
-    starts = [np.array(f, dtype=np.float64) for f in factors]
-    wanted, given = [(n + k,) for k in lags], [f.shape for f in starts]
-    if given != wanted:
-        raise ValueError(f"initial_factors must have the shapes {wanted}, not {given}")
-    if not all(np.isfinite(f).all() and np.ptp(f) > 0 for f in starts):
-        raise ValueError("each of initial_factors must be finite, and not constant")
-    return starts

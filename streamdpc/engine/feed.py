@@ -12,8 +12,9 @@ from streamdpc.engine import model as at
 from streamdpc.engine.differencing import Differencer
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.state import capture, restore
-from streamdpc.engine.step import ANOMALY, SCORE, SHARES
+from streamdpc.engine.step import SCORE, SHARES
 from streamdpc.engine.stream import Engine
+from streamdpc.engine.verdict import ANOMALY
 from streamdpc.engine.window import OVERFLOW
 
 # The most rows that a block hands the engine at a time.
@@ -118,7 +119,7 @@ class Feed:
             return {}
         table, columns = engine.model.table, engine.model.columns
         m = len(columns)
-        values = table[at.CENTRE, :m] + engine.ahead[at.FIT, :m] / table[at.GAIN, :m]
+        values = table[at.CENTRE, :m] + engine.ahead[at.FIT, :m] / table[at.PER_UNIT, :m]
         keys = engine.channels.keys
         return {keys[j]: value for j, value in zip(columns.tolist(), values.tolist(), strict=True)}
 

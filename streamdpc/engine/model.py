@@ -15,8 +15,8 @@ import numpy as np
 from streamdpc._compile import Array, Indices
 
 # Rows of `Model.table`.
-CENTRE = 0  # a reading is standardised as (x - CENTRE) * GAIN, and cut off at +-LIMIT
-GAIN = 1
+CENTRE = 0  # a reading is standardised as (x - CENTRE) * PER_UNIT, and cut off at +-LIMIT
+PER_UNIT = 1
 LIMIT = 2
 PRECISION = 3  # the inverse variance of what the components leave
 COMMON = 4  # the share of the reconstruction that the level view takes out of a reading

@@ -81,7 +81,7 @@ def _describe_channels(
 ) -> None:
     for j in range(centre.shape[0]):
         table[at.CENTRE, j] = centre[j] + intercept[j] * scale[j]
-        table[at.GAIN, j] = 1 / scale[j]
+        table[at.PER_UNIT, j] = 1 / scale[j]
         table[at.LIMIT, j] = _CONSTANT_MOVE if constant[j] else FAR
         table[at.PRECISION, j] = 1 / max(noise[j] * noise[j], _LEAST_NOISE)
 

@@ -17,13 +17,15 @@ from streamdpc.engine.components import (
     room_for_components,
     warm_components,
 )
+from streamdpc.engine.coverage import coverage, is_whole
 from streamdpc.engine.lines import SUDDEN_VIEW, extended, fit_lines
 from streamdpc.engine.model import Model
 from streamdpc.engine.refit import build_model
 from streamdpc.engine.scaling import standardize
 from streamdpc.engine.settings import Settings
-from streamdpc.engine.step import MOST_DELAY, REBASELINED, STATUS, WARMING_UP, advance
-from streamdpc.engine.window import FACTOR_NOTES, OVERFLOW, Window
+from streamdpc.engine.step import MOST_DELAY, STATUS, advance
+from streamdpc.engine.verdict import REBASELINED, WARMING_UP
+from streamdpc.engine.window import FACTOR_NOTES, Window
 
 logger = logging.getLogger("streamdpc")
 
@@ -38,9 +40,6 @@ _SHORTEST_HOLD = 100
 # A hold that ends by itself this soon was a burst. Its rows are learnt, so that a stream prone to
 # bursts raises its own lines.
 _BRIEF = 60
-# A channel needs this many readings in the window to be modelled.
-_FEWEST_READINGS = 20
-_LONG_GAP = 0.25  # as a share of the window
 
 
 class Engine:
@@ -245,23 +244,12 @@ class Engine:
         """Drop channels that have been gone for a whole window, and list those with history."""
         width = len(self.channels.keys)
         rows = self.window.rows[: self.window.size, :width]
-        if not width or -OVERFLOW < rows.min() <= rows.max() < OVERFLOW:
+        if is_whole(rows):
             return np.arange(width)
-        seen = np.abs(rows) < OVERFLOW
-        count = seen.sum(axis=0)
-        usable = count >= min(_FEWEST_READINGS, len(rows) // 3)
-        # The others' errors differ with and without a channel. So one that was long absent waits
-        # until it has a history, and the window then starts where that history does.
-        span = np.full(width, len(rows))
-        for j in np.flatnonzero(usable & (count < (1 - _LONG_GAP) * len(rows))):
-            edges = np.concatenate([[-1], np.flatnonzero(seen[:, j]), [len(rows)]])
-            for gap in np.flatnonzero(np.diff(edges) > _LONG_GAP * len(rows) + 1)[-1:]:
-                span[j] = len(rows) - edges[gap + 1]
-        usable &= span >= (1 - _LONG_GAP) * min(self.settings.first_fit, len(rows))
-        if usable.any() and (shortest := int(span[usable].min())) < len(rows):
-            self.window.keep_last(shortest)
-            self.learnt = shortest
-        kept = count > 0
+        kept, usable, span = coverage(rows, self.settings.first_fit)
+        if span < len(rows):
+            self.window.keep_last(span)
+            self.learnt = span
         if self.model is not None:
             kept[self.model.columns] = True  # in case this refit fails
         if not kept.all():

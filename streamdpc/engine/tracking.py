@@ -27,7 +27,9 @@ def standardize_row(row: Array, columns: Indices, table: Array, z: Array) -> tup
         z[j] = row[np.uint64(columns[j])]
     odd = 0
     for j in range(m):
-        z[j] = (z[j] - table[at.CENTRE, j]) * table[at.GAIN, j] if abs(z[j]) < OVERFLOW else np.nan
+        z[j] = (
+            (z[j] - table[at.CENTRE, j]) * table[at.PER_UNIT, j] if abs(z[j]) < OVERFLOW else np.nan
+        )
         odd += not abs(z[j]) <= table[at.LIMIT, j]
     whole, peak = True, FAR
     for j in range(m if odd else 0):
