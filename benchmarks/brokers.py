@@ -56,8 +56,13 @@ def quix(address: str, source: str, sink: str) -> None:
             auto_offset_reset="earliest",
             state_dir=folder,
             loglevel="ERROR",
+            # noida-db answers an empty fetch at once. Were the whole input fetched ahead, as it is
+            # by default, the client and the broker would spin on them and take a core.
+            consumer_extra_config={"queued.min.messages": 5000},
         )
-        score(app.dataframe(app.topic(source))).to_topic(app.topic(sink))
+        score(app.dataframe(app.topic(source, value_deserializer="bytes"))).to_topic(
+            app.topic(sink)
+        )
         app.run()
 
 
@@ -143,7 +148,8 @@ def main() -> None:
             "`--exactly-once`": exactly_once,
             "Quix step": quix,
         }
-        rates = {name: throughput(job, address, source) for name, job in jobs.items()}
+        rounds = [[throughput(job, address, source) for job in jobs.values()] for _ in range(5)]
+        rates = dict(zip(jobs, np.median(rounds, axis=0), strict=True))
         table(
             ["", "messages a second", "of the bare loop", "latency: median, 99th percentile"],
             (

@@ -44,6 +44,14 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"the key {value!r} cannot be saved: use text, numbers or tuples of them")
 
 
+def check_version(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise StateError(
+            f"the state has format version {version} and this release reads up to "
+            f"{FORMAT_VERSION}: it is from a newer streamdpc, so upgrade, or else it is damaged"
+        )
+
+
 def _open(data: bytes) -> tuple[dict[str, Any], memoryview]:
     """Check the state, and return its header and payloads."""
     if not data.startswith(_MAGIC[: len(data)]) or not data:
@@ -51,11 +59,7 @@ def _open(data: bytes) -> tuple[dict[str, Any], memoryview]:
     if len(data) < _PREFIX.size + _DIGEST_SIZE:
         raise StateError("the state is cut short")
     _, version, length = _PREFIX.unpack_from(data)
-    if version > FORMAT_VERSION:
-        raise StateError(
-            f"the state has format version {version} and this release reads up to "
-            f"{FORMAT_VERSION}: it is from a newer streamdpc, so upgrade, or else it is damaged"
-        )
+    check_version(version)
     body = memoryview(data)[:-_DIGEST_SIZE]
     if hashlib.sha256(body).digest() != data[-_DIGEST_SIZE:]:
         raise StateError("the state is cut short or damaged: its checksum does not match")

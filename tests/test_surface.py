@@ -11,9 +11,12 @@ import numpy as np
 import pytest
 
 from streamdpc import SDPC
-from streamdpc.engine.step import STATUSES
+from streamdpc.engine.verdict import STATUSES
 from streamdpc_connectors.cli import main
+from streamdpc_connectors.control import rebaseline_message
 from streamdpc_connectors.files.writers import CSV_HEADER
+from streamdpc_connectors.kafka.metrics import Metrics
+from streamdpc_connectors.records import top_channels
 
 MODULES = [
     "streamdpc",
@@ -45,9 +48,15 @@ def surface():
     fit = SDPC(n_lags=0).fit(np.eye(5))
     yield f"fitted: {' '.join(sorted(name for name in vars(fit) if name.endswith('_')))}"
     for name, command in main.commands.items():
-        flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
+        flags = (
+            "|".join([*p.opts, *p.secondary_opts]) + "=".join(["", *getattr(p.type, "choices", ())])
+            for p in command.params
+        )
         yield f"streamdpc {name}: {' '.join(flags)}"
     yield f"record: {CSV_HEADER.strip()}"
+    yield f"top_channels: {' '.join(top_channels([('a', 1.0)])[0])}"
+    yield f"control message: {rebaseline_message('a').decode()}"
+    yield f"metrics: {' '.join(metric.name for metric in Metrics().registry.collect())}"
     yield f"status: {' '.join(STATUSES)}"
 
 

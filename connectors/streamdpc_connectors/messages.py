@@ -7,7 +7,7 @@ from typing import Any
 import orjson
 
 from streamdpc_connectors.errors import BadRecord
-from streamdpc_connectors.limits import MAX_DEPTH, MAX_FIELDS, MAX_LABEL, MAX_RECORD_BYTES
+from streamdpc_connectors.limits import MAX_DEPTH, MAX_FIELDS, MAX_RECORD_BYTES, check_name
 
 _PLAIN = frozenset({float, int, str, bool, type(None)})
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH}"
@@ -51,8 +51,7 @@ def _collect(value: Any, prefix: str, depth: int, fields: dict[str, Any]) -> Non
         raise BadRecord(_TOO_DEEP)
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):
         name = f"{prefix}{key}"
-        if len(name) > MAX_LABEL:
-            raise BadRecord(f"a field's name is longer than the limit of {MAX_LABEL} characters")
+        check_name(name)
         if isinstance(item, (dict, list, tuple)):
             _collect(item, f"{name}.", depth + 1, fields)
         elif name in fields:

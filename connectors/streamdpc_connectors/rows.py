@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.layout import Layout, wanted
-from streamdpc_connectors.limits import MAX_LABEL
+from streamdpc_connectors.limits import MAX_LABEL, check_name
 from streamdpc_connectors.times import CLOCK_ONLY, TIME_NAMES, looks_like_time
 from streamdpc_connectors.values import TextNotices, to_number
 
@@ -28,8 +28,7 @@ class RowReader:
 
     def _assign_roles(self, names: tuple[str, ...]) -> tuple[list[str], list[str]]:
         """Return the time fields and the channels among these names."""
-        if any(len(name) > MAX_LABEL for name in names):
-            raise BadRecord(f"a field's name is longer than the limit of {MAX_LABEL} characters")
+        check_name(max(names, key=len, default=""))
         layout = self.layout
         times = [name for name in layout.time_column if name in names]
         if self.find_time:

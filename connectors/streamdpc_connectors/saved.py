@@ -13,6 +13,7 @@ from streamdpc.engine.settings import Settings
 from streamdpc_connectors.layout import Layout
 from streamdpc_connectors.stream import Stream
 
+CHUNK_BYTES = 512 * 1024  # half of Kafka's default limit on a message
 _KIND = "set of streams"
 
 
@@ -39,21 +40,16 @@ def pack_streams(streams: Iterable[Stream], settings: Mapping[str, Any], **value
     return pack(_KIND, {"settings": settings, **values}, arrays)
 
 
-def unpack_streams(
-    data: bytes, settings: Mapping[str, Any], layout: Layout
-) -> tuple[list[Stream], dict[str, Any]]:
-    values, arrays = unpack(_KIND, data)
-    require_same(values["settings"], settings)
-    return [Stream.from_bytes(array.tobytes(), layout) for array in arrays.values()], values
+class Saved:
+    """What `pack_streams` wrote, once it has been found whole."""
+
+    def __init__(self, data: bytes) -> None:
+        self.values, self._arrays = unpack(_KIND, data)
+
+    def streams(self, settings: Mapping[str, Any], layout: Layout) -> list[Stream]:
+        require_same(self.values["settings"], settings)
+        return [Stream.from_bytes(array.tobytes(), layout) for array in self._arrays.values()]
 
 
-def saved_settings(data: bytes) -> dict[str, Any]:
-    return unpack(_KIND, data)[0]["settings"]
-
-
-def born_at(data: bytes) -> float:
-    """Return when a checkpoint's streams began, or 0 if it cannot be read."""
-    try:
-        return unpack(_KIND, data)[0]["born"]
-    except StateError:
-        return 0.0
+def chunks_of(data: bytes) -> list[bytes]:
+    return [data[start : start + CHUNK_BYTES] for start in range(0, len(data), CHUNK_BYTES)]

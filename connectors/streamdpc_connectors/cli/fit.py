@@ -21,6 +21,7 @@ _MODEL = options.Flags(
     click.option("--max-lags", type=int, help="The most that auto tries. [default: 10]"),
     click.option("--max-components", type=int, help="The most that auto adds. [default: 5]"),
     click.option("--explained", type=float, help="Where auto stops adding. [default: 0.9]"),
+    click.option("--min-gain", type=float, help="Where gain stops adding lags. [default: 0.01]"),
 )
 
 

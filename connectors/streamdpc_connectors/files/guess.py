@@ -48,26 +48,18 @@ def guess_fields(described: Description, sample: Sample, layout: Layout, given: 
         raise InputError("--interval needs each record's time: pass --time-column")
 
     ignore = list(layout.ignore)
-    for name in free:
-        kind = kinds.get(name)
-        if name in time:
-            continue
+    for name in (name for name in free if name not in time):
         if layout.name_field:
             described.left_out[name] = "not the value"
-        elif covers(layout.ignore, name) or not wanted(layout, name):
+        elif not wanted(layout, name):
             described.left_out[name] = "as asked"
-        elif kind in ("text", "empty"):  # it becomes a channel if it ever holds a number
+        elif kind := kinds.get(name):
             described.left_out[name] = kind
-        elif kind:
-            described.left_out[name] = kind
-            ignore.append(name)
+            if kind not in ("text", "empty"):  # those become channels if they ever hold a number
+                ignore.append(name)
         else:
             described.channels.append(name)
-    if (
-        not layout.name_field
-        and not described.channels
-        and "empty" not in described.left_out.values()
-    ):
+    if not (layout.name_field or described.channels or "empty" in described.left_out.values()):
         raise InputError(f"no column is left to score ({described}): see --columns")
     enough = len(one_stream) >= ROWS_TO_TELL
     described.trusted = [name for name in described.channels if enough or name in layout.columns]

@@ -34,9 +34,7 @@ def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[l
     if width > MAX_FIELDS:
         raise InputError(f"it has {width} columns, and the limit is {MAX_FIELDS}")
     start = _first_data_row(rows, width)
-    if (given.header and not start) or (
-        given.header is None and not start and _is_numbered_header(rows)
-    ):
+    if not start and (_is_numbered_header(rows) if given.header is None else given.header):
         start = 1
     data = [cells for _, cells in rows[start:] if len(cells) == width]
     if not data:
@@ -107,9 +105,8 @@ def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
 
 def _first_data_row(rows: Rows, width: int) -> int:
     """Find the first row that is like the later ones: values where they have values."""
-    later = [cells for _, cells in rows if len(cells) == width and any(map(_is_number, cells))][
-        -20:
-    ]
+    numeric = [cells for _, cells in rows if len(cells) == width and any(map(_is_number, cells))]
+    later = numeric[-20:]
     if not later:
         raise NoRows("no row holds numbers; if some do, pass --delimiter")
 

@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,22 @@ _MOST_ROWS = 4000
 _MOST_CHANNELS = 200
 
 
+class _Kept(NamedTuple):
+    score: float
+    position: int
+    time: Any
+    status: str
+    values: dict[str, float]
+    shares: dict[str, float]
+
+
 class Overview:
     """Keeps the highest-scoring row of each stretch, and doubles the stretches as rows come."""
 
     def __init__(self) -> None:
         self.stretch = 1
         self.seen = 0
-        self.kept: dict[int, tuple[float, int, Any, str, dict[str, float], dict[str, float]]] = {}
+        self.kept: dict[int, _Kept] = {}
         self.key: str | None = None
         self.other_streams = False
 
@@ -37,25 +46,18 @@ class Overview:
         self.seen += len(rows)
         while self.seen > _MOST_ROWS * self.stretch:
             self.stretch *= 2
-            self.kept = {row[1] // self.stretch: row for row in sorted(self.kept.values())}
+            self.kept = {row.position // self.stretch: row for row in sorted(self.kept.values())}
         by_score = np.argsort(-verdicts.score[rows], kind="stable")
-        for place, first in zip(
-            *np.unique(positions[by_score] // self.stretch, return_index=True), strict=True
-        ):
-            i, position = rows[by_score[first]], int(positions[by_score[first]])
-            if place not in self.kept or verdicts.score[i] > self.kept[place][0]:
+        places, firsts = np.unique(positions[by_score] // self.stretch, return_index=True)
+        for place, best in zip(places.tolist(), by_score[firsts], strict=True):
+            i, score = rows[best], verdicts.score[rows[best]]
+            if place not in self.kept or score > self.kept[place].score:
                 values, shares = (
                     dict(zip(block.names[:_MOST_CHANNELS], table[i].tolist(), strict=False))
                     for table in (block.values, verdicts.contributions)
                 )
-                self.kept[int(place)] = (
-                    verdicts.score[i],
-                    position,
-                    block.times[i],
-                    verdicts.status[i],
-                    values,
-                    shares,
-                )
+                about = int(positions[best]), block.times[i], verdicts.status[i]
+                self.kept[place] = _Kept(score, *about, values, shares)
 
     def save(self, path: str, day_first: bool | None = None) -> None:
         from streamdpc import plot
@@ -68,9 +70,8 @@ class Overview:
         score, positions, times, status, values, shares = zip(
             *(self.kept[p] for p in sorted(self.kept)), strict=True
         )
-        names = list(dict.fromkeys(n for row in values for n in row if row[n] == row[n]))[
-            :_MOST_CHANNELS
-        ]
+        read = dict.fromkeys(name for row in values for name in row if row[name] == row[name])
+        names = list(read)[:_MOST_CHANNELS]
         scores = np.array(score)
         verdicts = Verdicts(
             scores,

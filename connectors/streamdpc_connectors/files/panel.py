@@ -20,9 +20,8 @@ class Panel:
         names = list(dict.fromkeys(name for block in blocks for name in block.names))
         values, start = np.full((len(self.times), len(names)), np.nan), 0
         for block in blocks:
-            values[start : start + len(block.rows), list(map(names.index, block.names))] = (
-                block.values
-            )
+            columns = list(map(names.index, block.names))
+            values[start : start + len(block.rows), columns] = block.values
             start += len(block.rows)
         used = ~np.isnan(values).all(axis=0)
         self.columns = [name for name, keep in zip(names, used, strict=True) if keep]

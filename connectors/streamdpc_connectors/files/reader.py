@@ -29,11 +29,8 @@ def read_blocks(
     if source.magic == b"PAR1":
         batches = _parquet_batches(source)
         first = next(batches, [])
-        described, sample, chunks = (
-            Description("Parquet"),
-            _fields(first[:300]),
-            chain([first], batches),
-        )
+        chunks = chain([first], batches)
+        described, sample = Description("Parquet"), _fields(first[:300])
     else:
         chunks = Lines(source, given.encoding)
         described, sample = _sample_text(chunks, given)
@@ -56,13 +53,7 @@ def _sample_text(lines: Lines, given: Overrides) -> tuple[Description, list[dict
     while lines.extend_sample():
         head = lines.head()
         filled = [line.strip() for line in head[given.skip_lines or 0 :] if line.strip()]
-        if (filled and filled[0] in ("[", "{")) or (
-            filled[:1] and filled[0].startswith(("[{", "[["))
-        ):
-            raise InputError("this is one JSON document, and JSON Lines has an object on each line")
-        if 2 * sum(line.startswith("{") for line in filled) > len(filled) or "".join(
-            filled[:1]
-        ).startswith("{"):
+        if _is_json_lines(filled):
             if sample := _fields(filled):
                 return Description("JSON Lines", decimal=given.decimal), sample
             problem = InputError(
@@ -76,6 +67,13 @@ def _sample_text(lines: Lines, given: Overrides) -> tuple[Description, list[dict
             continue
         return described, [dict(zip(described.names, map(str.strip, r), strict=True)) for r in rows]
     raise problem
+
+
+def _is_json_lines(lines: list[str]) -> bool:
+    first = lines[0] if lines else ""
+    if first in ("[", "{") or first.startswith(("[{", "[[")):
+        raise InputError("this is one JSON document, and JSON Lines has an object on each line")
+    return first.startswith("{") or 2 * sum(line.startswith("{") for line in lines) > len(lines)
 
 
 def _flat(item: str | dict[str, Any]) -> dict[str, Any]:

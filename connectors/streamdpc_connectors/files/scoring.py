@@ -15,7 +15,7 @@ from streamdpc_connectors.files.blocks import Block, Faults, blocks_of
 from streamdpc_connectors.files.description import Description
 from streamdpc_connectors.layout import Layout
 from streamdpc_connectors.rows import Row
-from streamdpc_connectors.saved import pack_streams, require_same, saved_settings, unpack_streams
+from streamdpc_connectors.saved import Saved, pack_streams, require_same
 from streamdpc_connectors.stream import Stream
 
 logger = logging.getLogger("streamdpc")
@@ -76,17 +76,14 @@ class FileScorer:
         return {name: getattr(self.layout, name) for name in _SHAPING}
 
     def _load(self, data: bytes, settings: dict) -> None:
+        wanted = settings | self._shape()
         if kind_of(data) == "detector":
             streams = [Stream(None, DPCDetector._from_bytes(data), self.layout)]
             saved = streams[0].detector._get_params()
-            require_same(
-                saved | {n: getattr(Layout, n) for n in _SHAPING}, settings | self._shape()
-            )
+            require_same(saved | {name: getattr(Layout, name) for name in _SHAPING}, wanted)
         else:
-            streams, saved = (
-                unpack_streams(data, settings | self._shape(), self.layout)[0],
-                saved_settings(data),
-            )
+            several = Saved(data)
+            streams, saved = several.streams(wanted, self.layout), several.values["settings"]
         self.template = DPCDetector(**{name: saved[name] for name in self.template._get_params()})
         self.streams = {stream.key: stream for stream in streams}
 

@@ -76,9 +76,7 @@ class TableReader:
         )
         if '"' in str(times[0]) + str(keys[0]):  # a quote after a space, which NumPy leaves on
             return None
-        if (
-            described.dated and not "0" <= min(times) <= max(times) < ":"
-        ):  # some start with no digit
+        if described.dated and not (min(times)[:1].isdigit() and max(times)[:1].isdigit()):
             return None
         values = np.stack([table[self.field[name]] for name in described.channels], axis=1)
         self.next_row += n

@@ -19,8 +19,8 @@ from kafka import TopicPartition, errors
 
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.output import Sender
+from streamdpc_connectors.saved import CHUNK_BYTES, chunks_of
 
-CHUNK_BYTES = 512 * 1024  # half of Kafka's default limit on a message
 # Small segments let the broker compact soon: it never touches the one being written.
 TOPIC_CONFIGS = {"cleanup.policy": "compact", "segment.bytes": str(64 * 1024 * 1024)}
 _PATIENCE_SECONDS = 60
@@ -54,12 +54,12 @@ class Checkpoints:
         return None
 
     def write(self, partition: int, offset: int, data: bytes) -> None:
-        starts = range(0, len(data), CHUNK_BYTES)
+        chunks = chunks_of(data)
         stem = f"{self._input_topic}/{partition}/{offset}/{uuid.uuid4().hex}"
-        for i, start in enumerate(starts):
-            key = f"{stem}/{i}/{len(starts)}"
+        for i, chunk in enumerate(chunks):
+            key = f"{stem}/{i}/{len(chunks)}"
             self._live[partition].add(key)
-            self._send(partition, key, data[start : start + CHUNK_BYTES])
+            self._send(partition, key, chunk)
             if i % 8 == 7:
                 self._sender.flush()
         self._sender.flush()

@@ -12,39 +12,20 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
-import orjson
 from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
 
-from streamdpc import StateError
-from streamdpc_connectors.errors import BadRecord, WorkerError
+from streamdpc_connectors.kafka.batch import Batch
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
 from streamdpc_connectors.kafka.clients import Clients
+from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.kafka.partition import Partition, Recipe
-from streamdpc_connectors.rows import RowReader
-from streamdpc_connectors.saved import born_at
+from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.kafka.restoring import Restorer
 
 logger = logging.getLogger("streamdpc")
 
 _COMMIT_SECONDS = 1.0
-_WAY_ON = "Pass --reset-state to discard it and warm up afresh"
-
-
-@dataclass(frozen=True)
-class Job:
-    """A `Worker`'s checked arguments."""
-
-    input_topic: str
-    output_topic: str
-    state_topic: str
-    dead_letter_topic: str
-    group_id: str
-    recipe: Recipe
-    alarms_only: bool
-    exactly_once: bool
-    checkpoint_interval: float
-    reset_before: float | None
 
 
 @dataclass
@@ -81,7 +62,6 @@ class Membership:
         self, job: Job, clients: Clients, metrics: Metrics, give_up: Callable[[], bool]
     ) -> None:
         self.job, self.clients, self.metrics, self.give_up = job, clients, metrics, give_up
-        self.reader = RowReader(job.recipe.layout)
         self.owned: dict[TopicPartition, _Owned] = {}
         self.waiting: set[TopicPartition] = set()  # assigned, and not yet restored
         self.parked: dict[TopicPartition, _Owned] = {}  # revoked, and may come straight back
@@ -98,6 +78,7 @@ class Membership:
             self.clients, job.state_topic, n_states, job.input_topic, self.give_up
         )
         self._resources.callback(self.checkpoints.close)
+        self.restorer = Restorer(job, self.consumer, self.checkpoints)
         if not job.exactly_once:
             self.shared_sender = Sender(self.clients.producer(), self.give_up)
             self._resources.callback(self.shared_sender.close)
@@ -205,7 +186,7 @@ class Membership:
             if parked:
                 partition, checkpointed = parked.partition, parked.checkpointed
             else:
-                partition = self._restore(place, committed)
+                partition = self.restorer.restore(place, committed)
                 checkpointed = partition.offset
             undo.pop_all()
         committed = max(committed or 0, partition.offset)
@@ -220,91 +201,24 @@ class Membership:
             *(place.partition, len(partition.streams), partition.offset, committed),
         )
 
-    def _restore(self, place: TopicPartition, committed: int | None) -> Partition:
-        job, number = self.job, place.partition
-        data = self.checkpoints.read(number)
-        first = self.consumer.beginning_offsets([place])[place]
-        if data is not None and not (job.reset_before and born_at(data) < job.reset_before):
-            try:
-                partition = Partition.from_bytes(data, number, job.recipe, self.reader)
-                self._require_input(place, partition.offset, first)
-            except StateError as error:
-                raise WorkerError(f"partition {number}: {error}. {_WAY_ON}") from None
-            if committed is not None and committed < partition.offset and not job.exactly_once:
-                logger.warning(
-                    "partition %d: the group's offset %d is behind the checkpoint, and is ignored; "
-                    "--reset-state would score from there",
-                    *(number, committed),
-                )
-            return partition
-        self.checkpoints.delete(number)
-        if committed is None:
-            latest = self.clients.options.get("auto_offset_reset") == "latest"
-            committed = self.consumer.end_offsets([place])[place] if latest else first
-        else:
-            logger.warning("partition %d: starting with no state at offset %d", number, committed)
-            if committed > self.consumer.end_offsets([place])[place]:
-                committed = first
-        partition = Partition(number, max(committed, first), job.recipe, self.reader)
-        self.checkpoints.write(number, partition.offset, partition.to_bytes())
-        return partition
-
-    def _require_input(self, place: TopicPartition, offset: int, first: int) -> None:
-        if offset < first:
-            raise StateError(
-                f"the state is from offset {offset}, and retention has removed the input before "
-                f"offset {first}"
-            )
-        if offset > (end := self.consumer.end_offsets([place])[place]):
-            raise StateError(
-                f"the state is from offset {offset}, but the input ends at {end}: it has been "
-                "cut or made anew"
-            )
-
     def _score(self, place: TopicPartition, owned: _Owned, messages: list[Any]) -> None:
-        job, partition, sender = self.job, owned.partition, owned.sender
-        scored, dead = [], []
-        for message in messages:
-            if message.offset < partition.offset:
-                continue
-            partition.offset = message.offset + 1
-            if message.value is None:  # a tombstone
-                continue
-            news = message.offset >= owned.committed  # else it is a replay, and silent
-            try:
-                records = partition.take(message.key, message.value, message.timestamp)
-                scored += [(message, record) for record in records if news]
-            except BadRecord as error:
-                dead += [(message, str(error))] * news
-        alarms = [(message, record) for message, record in scored if record["is_anomaly"]]
-
+        partition, sender = owned.partition, owned.sender
+        batch = Batch.score(messages, partition, owned.committed)
         sender.flush()  # so a slow output slows the input
-        transaction = job.exactly_once and partition.offset > owned.committed
+        transaction = self.job.exactly_once and partition.offset > owned.committed
         if transaction:
             sender.producer.begin_transaction()
-        for message, record in alarms if job.alarms_only else scored:
-            self._write(sender, message, record)
-        for message, reason in dead:
-            sender.send_dead_letter(job.dead_letter_topic, message, reason)
+        batch.send(sender, self.job, self.n_outputs)
         if transaction:
             offsets = {place: OffsetAndMetadata(partition.offset)}
             sender.commit(offsets, self.consumer.group_metadata())
             owned.committed = partition.offset
-        self.metrics.dead_letters.inc(len(dead))
-        self.metrics.rows.inc(len(scored))
-        self.metrics.alarms.inc(len(alarms))
-        self._report(partition)
+        self._report(batch, partition)
 
-    def _write(self, sender: Sender, message: Any, record: dict[str, Any]) -> None:
-        key = message.key
-        if self.job.recipe.layout.interval:  # a gathered row comes from many messages
-            key = None if record["key"] is None else record["key"].encode()
-        origin = {"topic": message.topic, "partition": message.partition, "offset": message.offset}
-        # Records with no key would be scattered, and lose their order.
-        partition = message.partition % self.n_outputs if key is None else None
-        sender.send(self.job.output_topic, orjson.dumps(origin | record), key, partition)
-
-    def _report(self, partition: Partition) -> None:
+    def _report(self, batch: Batch, partition: Partition) -> None:
+        self.metrics.rows.inc(len(batch.scored))
+        self.metrics.alarms.inc(len(batch.alarms()))
+        self.metrics.dead_letters.inc(len(batch.dead))
         self.metrics.refit_seconds.inc(partition.refit_seconds)
         self.metrics.late_readings.inc(partition.late_readings)
         for key in partition.newcomers:

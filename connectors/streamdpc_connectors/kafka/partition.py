@@ -18,7 +18,7 @@ from streamdpc_connectors.limits import MAX_LABEL
 from streamdpc_connectors.messages import decode
 from streamdpc_connectors.records import Record
 from streamdpc_connectors.rows import RowReader
-from streamdpc_connectors.saved import pack_streams, settings_of, unpack_streams
+from streamdpc_connectors.saved import Saved, pack_streams, settings_of
 from streamdpc_connectors.stream import Stream
 
 logger = logging.getLogger("streamdpc")
@@ -102,8 +102,10 @@ class Partition:
         return pack_streams(self.streams.values(), self.recipe.settings, **values)
 
     @classmethod
-    def from_bytes(cls, data: bytes, number: int, recipe: Recipe, reader: RowReader) -> "Partition":
-        streams, values = unpack_streams(data, recipe.settings, recipe.layout)
+    def from_saved(
+        cls, saved: Saved, number: int, recipe: Recipe, reader: RowReader
+    ) -> "Partition":
+        streams, values = saved.streams(recipe.settings, recipe.layout), saved.values
         partition = cls(number, values["offset"], recipe, reader)
         partition.streams.update((stream.key, stream) for stream in streams)
         partition.previous_timestamp, partition.born = values["previous_timestamp"], values["born"]

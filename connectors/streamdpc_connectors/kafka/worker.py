@@ -15,7 +15,8 @@ from streamdpc._checks import whole
 from streamdpc_connectors.errors import WorkerError
 from streamdpc_connectors.kafka.checkpoints import TOPIC_CONFIGS
 from streamdpc_connectors.kafka.clients import Clients, describe
-from streamdpc_connectors.kafka.membership import Job, Membership
+from streamdpc_connectors.kafka.job import Job
+from streamdpc_connectors.kafka.membership import Membership
 from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.partition import Recipe
 from streamdpc_connectors.layout import Layout
@@ -124,6 +125,7 @@ class Worker:
             exactly_once=exactly_once,
             checkpoint_interval=parse_duration("checkpoint_interval", checkpoint_interval),
             reset_before=time.time() if reset_state else None,
+            from_latest=self._clients.options.get("auto_offset_reset") == "latest",
         )
         self._metrics_address = metrics_host, metrics_port
         self._stopped_at: float | None = None

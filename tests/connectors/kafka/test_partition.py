@@ -7,6 +7,7 @@ from streamdpc_connectors import Layout
 from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.kafka.partition import Partition, Recipe
 from streamdpc_connectors.rows import RowReader
+from streamdpc_connectors.saved import Saved
 from tests import synthetic
 from tests.connectors.kafka.rig import SMALL, feeds
 
@@ -37,9 +38,8 @@ def test_a_restored_partition_carries_on_exactly():
     for i, row in enumerate(feeds(1, 500)["pump-0"]):
         row = {"site": {"id": i % 2 if i % 200 else 7}, "seq": i, "sensors": row}
         if i % 7 == 0:
-            restored = Partition.from_bytes(
-                restored.to_bytes(), 0, restored.recipe, restored.reader
-            )
+            saved = Saved(restored.to_bytes())
+            restored = Partition.from_saved(saved, 0, restored.recipe, restored.reader)
         assert take(restored, "ignored", row, i) == take(whole, "ignored", row, i)
 
 

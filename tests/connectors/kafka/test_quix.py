@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from streamdpc import DPCDetector, StateError
-from streamdpc_connectors import Layout, quix
+from streamdpc_connectors import Layout, journal, quix
 from tests import synthetic
 from tests.connectors.kafka.rig import SMALL, feeds, wait_for
 
@@ -60,7 +60,7 @@ class Store(dict):
 
 @pytest.fixture
 def step(monkeypatch):
-    monkeypatch.setattr(quix, "_SNAPSHOT_EVERY", 70)
+    monkeypatch.setattr(journal, "_SNAPSHOT_EVERY", 70)
     monkeypatch.setattr(
         quix, "message_context", lambda: SimpleNamespace(topic="t", partition=0, offset=0)
     )
@@ -84,6 +84,22 @@ def test_a_cached_detector_is_not_used_after_a_rollback_or_a_move(step):
     got += run(there, committed, [*feed[200:230], b"{broken", {"x" * 600: [1] * 2000}])
     got += run(here, committed, feed[230:])
     assert got == synthetic.scores(DPCDetector(**SMALL), feed)
+
+
+@pytest.mark.parametrize(
+    ("key", "damage", "cause"),
+    [
+        (b"streamdpc/page/0", lambda _: b"", "lost rows"),
+        (b"streamdpc/chunk/0", lambda value: value[:-1], "checksum"),
+        (b"streamdpc/head", lambda value: b"\x63" + value[1:], "newer streamdpc"),
+    ],
+)
+def test_a_damaged_store_is_refused(step, key, damage, cause):
+    feed, store = feeds(1, 139)["pump-0"], Store()
+    run(step(), store, feed)
+    store[key] = damage(store[key])
+    with pytest.raises(StateError, match=f"key 'k': .*{cause}"):
+        run(step(), store, feed)
 
 
 def test_a_rebaseline_is_replayed_and_other_settings_are_refused(step):
