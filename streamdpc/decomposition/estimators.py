@@ -9,6 +9,7 @@ import numpy as np
 
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix, like
+from streamdpc._memory import expect_temporaries
 from streamdpc.decomposition.arguments import checked_plan, checked_starts, finite_panel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT, Biweight, consistent_biweight
 from streamdpc.decomposition.projection import project
@@ -124,6 +125,7 @@ class DPC:
             raise ValueError(f"channel {channels[j]!r} has no readings")
         plan = checked_plan(self, n, m)
         starts = None if initial_factors is None else checked_starts(initial_factors, plan, n)
+        expect_temporaries(panel)
         centre, unit = self._units(panel)
         problem = self._problem(panel, centre, unit)
         components = fit_components(problem, plan, starts)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc._compile import Array, Indices
+from streamdpc._memory import expect_temporaries
 from streamdpc.engine import model as at
 from streamdpc.engine.blame import blame
 from streamdpc.engine.channels import Channels
@@ -212,6 +213,7 @@ class Engine:
         window, old = self.window, self.model
         n = window.size
         panel = standardize(window.rows[:n], columns)
+        expect_temporaries(panel.z)
         room = room_for_components(panel, self.settings)
         if old is not None and self.settings.n_components == "auto":
             room = min(room, len(old.newest) or room)

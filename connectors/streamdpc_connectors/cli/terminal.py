@@ -36,7 +36,7 @@ def session(source: str | None = None, timestamps: bool = False) -> Iterator[Non
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with on_compile(lambda: logger.info("compiling for this machine, once (about 15 s)")):
+        with on_compile(lambda: logger.info("compiling for this machine, once (15 to 30 s)")):
             yield
     except BrokenPipeError:  # the reader has all that it wants
         with suppress(OSError, ValueError):
