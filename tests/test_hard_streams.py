@@ -287,3 +287,14 @@ def test_memory_is_flat_over_a_million_rows(held):
         sizes.append(detector._raw_memory_usage)
     assert max(sizes) < 1.5 * sizes[0]
     assert len(pickle.dumps(detector)) < 200_000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_fault_that_recurs_keeps_alarming(seed):
+    rng = np.random.default_rng(seed)
+    demand = rng.normal(size=7202)
+    X = np.column_stack([demand[2:], demand[1:-1], demand[:-2]]) + rng.normal(0, 0.1, (7200, 3))
+    faults = 800 + 1200 * np.arange(6)[:, None] + np.arange(30)
+    X[faults, 2] = rng.normal(size=faults.shape)
+    flagged = DPCDetector().process_many(X).is_anomaly[faults]
+    assert flagged[1:].mean() > 0.5

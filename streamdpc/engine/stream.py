@@ -19,7 +19,7 @@ from streamdpc.engine.components import (
     warm_components,
 )
 from streamdpc.engine.coverage import coverage, is_whole
-from streamdpc.engine.lines import SUDDEN_VIEW, extended, fit_lines
+from streamdpc.engine.lines import SUDDEN_VIEW, WATCH, extended, fit_lines
 from streamdpc.engine.model import Model
 from streamdpc.engine.refit import build_model
 from streamdpc.engine.scaling import standardize
@@ -41,6 +41,11 @@ _SHORTEST_HOLD = 100
 # A hold that ends by itself this soon was a burst. Its rows are learnt, so that a stream prone to
 # bursts raises its own lines.
 _BRIEF = 60
+# A burst with this many surprises, twice what starts a hold, was a fault. Were it learnt, it would
+# hide the next of its kind.
+_FAULTY = 16
+# A fault often flickers before it starts a hold, so this many earlier rows go with it.
+_ONSET = 16
 
 
 class Engine:
@@ -171,9 +176,13 @@ class Engine:
             shortest = min(_SHORTEST_HOLD, self.settings.adapt_after)
             self.hold_limit = max(self.hold_limit * _HABIT, shortest)
             self.rebaseline(keep=window.size if habitual else held)
-        elif ended:  # the change went away, and its rows are never learnt
-            if ended > _BRIEF:
-                window.forget(window.size - 1 - (ended - self.shed), window.size - 1)
+        elif ended:  # the change went away
+            stop = window.size - 1
+            start = stop - (ended - self.shed)
+            start = min(max(start - _ONSET, window.fitted), start)
+            surprises = window.notes[start:stop, SUDDEN_VIEW] > self.lines[WATCH, SUDDEN_VIEW]
+            if ended > _BRIEF or surprises.sum() >= _FAULTY:
+                window.forget(start, stop)
             self.shed = 0
             self.due = max(self.due, window.size)
         else:
