@@ -78,18 +78,21 @@ def slowest(rows: list[dict[str, float]]) -> float:
 
 def streaming(data: Path) -> None:
     names = [*PEERS, "`score_one` + `learn_one`", "`process_many`", "the same, `robust=False`"]
+    names.append("`process_many`, 1% of cells missing")
     columns = []
     for X in feeds(data):
         rows, few = as_dicts(X), 2000
+        holed = np.where(np.random.default_rng(0).random(X.shape) < 0.01, np.nan, X)
         jobs = [partial(loop, make, rows[:few]) for make in PEERS.values()]
         jobs += [
             partial(loop, DPCDetector, rows),
             partial(block, X),
             partial(block, X, robust=False),
+            partial(block, holed),
         ]
         tails: list[float] = []
         jobs.append(lambda rows=rows, tails=tails: tails.append(slowest(rows)))
-        times = in_turn(*jobs, rounds=15)[:-1] / [few, few, few, ROWS, ROWS, ROWS]
+        times = in_turn(*jobs, rounds=15)[:-1] / ([few] * 3 + [ROWS] * 4)
         tail = np.median(tails)
         columns.append([f"{1e6 * t:.1f} µs, {times[0] / t:.1f}x" for t in times])
         columns[-1].append(f"{1e6 * tail:.0f} µs, {tail / times[0]:.0f} of its rows")

@@ -1,12 +1,18 @@
 """Start a throwaway Kafka-protocol broker on loopback. The tests use it too.
 
+    python examples/local_broker.py TOPIC...
+
 Both brokers come with the `test` extra. Neither is Apache Kafka, nor fit for production.
 """
 
 import importlib.util
 import socket
 import subprocess
+import sys
+import tempfile
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -72,3 +78,13 @@ def create_topics(address: str, *names: str, partitions: int = 1) -> None:
         {name: {"num_partitions": partitions} for name in names}, wait_for_metadata=True
     )
     admin.close()
+
+
+if __name__ == "__main__":
+    if not sys.argv[1:]:
+        raise SystemExit("name the topics to create")
+    with tempfile.TemporaryDirectory() as folder, LocalBroker(folder) as broker:
+        create_topics(broker.address, *sys.argv[1:])
+        print(f"--bootstrap-servers {broker.address} (Ctrl-C stops it)", flush=True)
+        with suppress(KeyboardInterrupt):
+            threading.Event().wait()

@@ -61,7 +61,7 @@ def score(
     """
     layout = layout or Layout()
     if layout.key_field:
-        raise ValueError(f"use sdf.group_by({layout.key_field!r}) in place of key_field")
+        raise ValueError("a stream is a message key here: use sdf.group_by, as docs/kafka.md shows")
     step = _Step(
         detector or DPCDetector(), layout, whole("max_streams", max_streams, 1), on_bad_record
     )

@@ -1,3 +1,4 @@
+import gzip
 import signal
 import subprocess
 import sys
@@ -92,3 +93,15 @@ def test_the_picture_of_a_long_feed_is_bounded_and_keeps_a_lone_spike(tmp_path):
     assert max(overview.kept.values())[1] == 12_345
     overview.save(tmp_path / "feed.png")
     assert (tmp_path / "feed.png").stat().st_size > 10_000
+
+
+def test_the_outputs_name_chooses_its_form(tmp_path):
+    feed = tmp_path / "feed.csv"
+    pd.DataFrame(synthetic.panel(0, 20, 3), columns=list("abc")).to_csv(feed, index=False)
+    for name, form in (("out.csv.gz", "csv"), ("out.JSONL.gz", "jsonl")):
+        invoke("score", feed, "-o", tmp_path / name)
+        written = gzip.decompress((tmp_path / name).read_bytes()).decode()
+        assert written == invoke("score", feed, "--format", form)
+    refused = CliRunner().invoke(main, ["score", str(feed), "-o", str(tmp_path / "out.parquet")])
+    assert "only CSV and JSON Lines" in refused.stderr
+    assert not (tmp_path / "out.parquet").exists()

@@ -149,4 +149,4 @@ def rebaseline(input_topic: str, key: str | None, **flags: Any) -> None:
         from streamdpc_connectors.kafka.publishing import send_rebaseline
 
         send_rebaseline(Clients(servers, client_options), input_topic, key)
-        say(f"sent to {input_topic}; the worker logs it on reaching the stream")
+        say(f"sent to {input_topic}; the worker's log will say whether it has that stream")

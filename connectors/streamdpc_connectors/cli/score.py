@@ -1,5 +1,6 @@
 """streamdpc score"""
 
+import gzip
 import signal
 import sys
 from collections.abc import Iterator
@@ -37,6 +38,7 @@ def score(
 ) -> None:
     """Score each row of FILE (CSV, TSV, JSON Lines or Parquet; - for standard input)."""
     check_outputs(file, output=output, plot=plot, state=state)
+    as_json, compressed = _output_form(output, form)
     with session(file), ExitStack() as stack:
         from streamdpc_connectors import Layout
         from streamdpc_connectors.files import writers
@@ -57,8 +59,9 @@ def score(
             source, layout, Overrides(**options.FILE.take(flags)), faults
         )
 
-        out = stack.enter_context(click.open_file(output or "-", "wb"))
-        as_json = form == "jsonl" or (not form and (output or "").endswith((".jsonl", ".ndjson")))
+        out: Any = stack.enter_context(click.open_file(output or "-", "wb"))
+        if compressed:
+            out = stack.enter_context(gzip.GzipFile(fileobj=out, mode="wb", compresslevel=1))
         if not as_json:
             out.write(writers.CSV_HEADER.encode())
         interruption = _Interruption()
@@ -84,6 +87,15 @@ def score(
             overview.save(plot, described.layout.day_first)
         if interruption.signal:
             sys.exit(128 + interruption.signal)
+
+
+def _output_form(output: str | None, form: str | None) -> tuple[bool, bool]:
+    """Return whether to write JSON Lines, and whether to compress it."""
+    name = (output or "").lower()
+    bare = name.removesuffix(".gz")
+    if bare.endswith((".parquet", ".xlsx", ".xls", ".zip", ".bz2", ".xz", ".zst")):
+        raise click.UsageError(f"--output {output}: only CSV and JSON Lines, gzipped or not")
+    return form == "jsonl" or (not form and bare.endswith((".jsonl", ".ndjson"))), bare != name
 
 
 class _Interruption:

@@ -84,6 +84,7 @@ class Membership:
             self._resources.callback(self.shared_sender.close)
         self.listener = _Listener(self.consumer)
         self.consumer.subscribe([job.input_topic], listener=self.listener)
+        logger.info("joining the group %r, to wait for partitions", job.group_id)
 
     def close(self) -> None:
         for place in list(self.owned):

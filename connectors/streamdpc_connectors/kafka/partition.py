@@ -61,11 +61,7 @@ class Partition:
         fields = decode(value)
         name = control.key_text(key)
         if control.is_control(fields):
-            if stream := self.streams.get(control.target(fields, name)):
-                stream.detector.rebaseline()
-                logger.info(
-                    "partition %d: stream %.80r has a new baseline", self.number, stream.key
-                )
+            self._rebaseline(control.target(fields, name))
             return []
         row = self.reader.read(fields)
         if layout.key_field or layout.name_field:  # a lone reading's message key names its sensor
@@ -83,6 +79,13 @@ class Partition:
         # Two messages must agree that time has passed, so one wrong stamp evicts nothing.
         now, self.previous_timestamp = min(self.previous_timestamp, timestamp_ms), timestamp_ms
         return records + self._evict(now) if len(self.streams) > 1 else records
+
+    def _rebaseline(self, name: str | None) -> None:
+        if stream := self.streams.get(name):
+            stream.detector.rebaseline()
+            logger.info("partition %d: stream %.80r has a new baseline", self.number, name)
+        else:  # every partition is told, so this is usual in all but one
+            logger.info("partition %d: no stream %.80r here to rebaseline", self.number, name)
 
     def _evict(self, now: int) -> list[Record]:
         records: list[Record] = []

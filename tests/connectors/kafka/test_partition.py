@@ -84,3 +84,9 @@ def test_a_bad_record_names_its_cause_and_leaves_no_stream(arguments, row, reaso
     with pytest.raises(BadRecord, match=reason):
         take(target, "k", row)
     assert not target.streams
+
+
+def test_a_rebaseline_for_no_stream_is_logged(caplog):
+    with caplog.at_level("INFO", "streamdpc"):
+        assert take(partition(), "typo", {"streamdpc": "rebaseline"}) == []
+    assert "no stream 'typo'" in caplog.text
