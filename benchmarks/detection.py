@@ -89,6 +89,7 @@ def main() -> None:
     table(["ROC AUC / AP", *SETS, "smd incidents at 1%"], map(ranking, names))
     header = ["Caught, normal rows flagged", "smd: incidents", "tep: faulty rows", "skab: F1"]
     table(header, map(alarms, OURS))
+    pool.shutdown()
 
 
 if __name__ == "__main__":

@@ -18,8 +18,6 @@ from streamdpc.decomposition.linalg import combine
 # The prior variance of a new factor value, whose own variance is 1. A flat prior lets the filter
 # run away when the newest loadings are small.
 PRIOR = 3.0
-
-
 # The covariance has settled when a row changes it by less than this share.
 _SETTLED = 1e-3
 

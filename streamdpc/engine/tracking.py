@@ -25,11 +25,10 @@ def standardize_row(row: Array, columns: Indices, table: Array, z: Array) -> tup
     m = columns.shape[0]
     for j in range(m):
         z[j] = row[np.uint64(columns[j])]
-    odd = 0
+    odd = 0  # gaps and readings past their limit, which get a slower pass of their own
     for j in range(m):
-        z[j] = (
-            (z[j] - table[at.CENTRE, j]) * table[at.PER_UNIT, j] if abs(z[j]) < OVERFLOW else np.nan
-        )
+        value = (z[j] - table[at.CENTRE, j]) * table[at.PER_UNIT, j]
+        z[j] = value if abs(z[j]) < OVERFLOW else np.nan
         odd += not abs(z[j]) <= table[at.LIMIT, j]
     whole, peak = True, FAR
     for j in range(m if odd else 0):
