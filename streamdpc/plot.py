@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from streamdpc._frames import as_matrix
 from streamdpc.decomposition.estimators import DPC, SDPC
 from streamdpc.detector import Verdicts
+from streamdpc.engine.window import OVERFLOW
 
 __all__ = ["factors", "loadings", "outliers", "reconstruction", "stream"]
 
@@ -96,7 +97,7 @@ def stream(verdicts: Verdicts, X: Any = None, times: Any = None) -> Figure:
     *feed, score, blame = axes
     for ax in feed:
         panel = np.ma.masked_invalid(as_matrix(X)[0])
-        panel = np.ma.masked_outside(panel, -1e150, 1e150)
+        panel = np.ma.masked_outside(panel, -OVERFLOW, OVERFLOW)
         spread = np.ma.filled(panel.std(axis=0), 1.0)
         z = (panel - panel.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
         ax.plot(x, np.arange(len(names)) - z.clip(-8, 8) / 8, color="tab:blue", linewidth=0.5)

@@ -18,7 +18,7 @@ from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.journal import Journal
 from streamdpc_connectors.layout import Layout
 from streamdpc_connectors.messages import decode, flatten
-from streamdpc_connectors.records import Record
+from streamdpc_connectors.records import Record, origin_of
 from streamdpc_connectors.rows import RowReader
 from streamdpc_connectors.saved import settings_of
 from streamdpc_connectors.stream import Stream
@@ -88,7 +88,7 @@ class _Step:
         if value is None:  # a tombstone
             return []
         context, name = message_context(), control.key_text(key)
-        origin = {"topic": context.topic, "partition": context.partition, "offset": context.offset}
+        origin = origin_of(context)
         try:
             fields = decode(value) if isinstance(value, (bytes, str)) else flatten(value)
             if not control.is_control(fields):

@@ -19,6 +19,11 @@ def top_channels(shares: Iterable[tuple[Hashable, float]]) -> list[dict[str, Any
     return [{"name": name, "share": round(share, 4)} for name, share in top if share >= 5e-4]
 
 
+def origin_of(message: Any) -> Record:
+    """Return the fields that place a Kafka message, as either client describes it."""
+    return {"topic": message.topic, "partition": message.partition, "offset": message.offset}
+
+
 def record(key: str | None, time: Any, verdict: Verdict) -> Record:
     error = verdict.reconstruction_error
     return {

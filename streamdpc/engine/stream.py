@@ -207,7 +207,7 @@ class Engine:
         try:
             if len(columns):
                 self._fit(columns)
-        except (FloatingPointError, np.linalg.LinAlgError) as error:
+        except FloatingPointError as error:
             logger.warning("a refit failed (%s), so the last good model stays in use", error)
         interval = min(settings.refit_every, settings.window_size)
         interval = min(interval, max(int(self.learnt * _GROWTH), 10))

@@ -9,7 +9,7 @@ from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.partition import Partition
-from streamdpc_connectors.records import Record
+from streamdpc_connectors.records import Record, origin_of
 
 
 @dataclass
@@ -43,12 +43,12 @@ class Batch:
 
     def send(self, sender: Sender, job: Job, n_outputs: int) -> None:
         for message, record in self.alarms() if job.alarms_only else self.scored:
-            key, number = message.key, message.partition
+            key = message.key
             if job.recipe.layout.interval:  # a gathered row comes from many messages
                 key = None if record["key"] is None else record["key"].encode()
-            origin = {"topic": message.topic, "partition": number, "offset": message.offset}
             # Records with no key would be scattered, and lose their order.
-            partition = number % n_outputs if key is None else None
-            sender.send(job.output_topic, orjson.dumps(origin | record), key, partition)
+            partition = message.partition % n_outputs if key is None else None
+            value = orjson.dumps(origin_of(message) | record)
+            sender.send(job.output_topic, value, key, partition)
         for message, reason in self.dead:
             sender.send_dead_letter(job.dead_letter_topic, message, reason)

@@ -8,6 +8,8 @@ from typing import Any
 
 from kafka import KafkaProducer, errors
 
+from streamdpc_connectors.records import origin_of
+
 # Leaves room for the key and headers under Kafka's default limit on a message.
 _DEAD_LETTER_BYTES = 900_000
 _LONGEST_KEY = 64 * 1024
@@ -39,13 +41,7 @@ class Sender:
         value = message.value
         starts = range(0, len(value) or 1, _DEAD_LETTER_BYTES)
         for i, start in enumerate(starts):
-            about = {
-                "topic": message.topic,
-                "partition": message.partition,
-                "offset": message.offset,
-                "reason": reason,
-                "part": f"{i + 1}/{len(starts)}",
-            }
+            about = origin_of(message) | {"reason": reason, "part": f"{i + 1}/{len(starts)}"}
             headers = [(name, str(v).encode(errors="replace")) for name, v in about.items()]
             key = message.key and message.key[:_LONGEST_KEY]
             self.send(topic, value[start : start + _DEAD_LETTER_BYTES], key, headers=headers)
