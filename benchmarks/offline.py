@@ -43,6 +43,15 @@ def main() -> None:
         )
     table(["k", "SRS over DPC's: median, worst", "error against the clean panel"], rows)
 
+    prices = load(panels / "pricesSP50.csv")[:251, -31:]
+    clean, rows = 100 * prices / prices[0], []
+    spikes = [100 * (np.random.default_rng(seed).random(clean.shape) < 0.05) for seed in range(20)]
+    for k in (1, 5, 10):
+        fits = [DPC(n_lags=k).fit(clean), *(SDPC(n_lags=k).fit(clean + hit) for hit in spikes)]
+        best, *errors = (((fit.reconstruct() - clean) ** 2).mean() for fit in fits)
+        rows.append([k, f"{best:.1f}", f"{np.median(errors):.1f}, {max(errors):.1f}"])
+    table(["k", "MSE a cell of the clean fit", "of S-DPC: median, worst"], rows)
+
 
 if __name__ == "__main__":
     main()

@@ -22,7 +22,7 @@ def project(problem: Problem, coefs: Sequence[Array]) -> list[Array]:
         fit = problem.measure(_least_squares(start, problem.seen, coef), coef)
         for _ in range(_MOST_SWEEPS if problem.biweight or problem.seen.size else 0):
             w = problem.weights(fit.residuals, fit.scales) * problem.z.shape[1]
-            last, fit = fit, problem.measure(_least_squares(problem.z, w, coef), coef)
+            last, fit = fit, problem.measure(_least_squares(*problem.tied(w), coef), coef)
             if last.loss - fit.loss <= 1e-5 * last.loss:
                 break
         factors.append(fit.factor)

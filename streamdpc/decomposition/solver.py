@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdpc._compile import Array
+from streamdpc.decomposition.bridging import bridged
 from streamdpc.decomposition.loss import Biweight, m_scales, root_mean_squares, srs_weights
 from streamdpc.decomposition.starts import despiked, padded_starts
 from streamdpc.decomposition.sweep import (
@@ -57,6 +58,10 @@ class Problem:
             return self.seen / np.maximum(self.seen.sum(axis=1, keepdims=True), 1.0)
         return UNWEIGHTED
 
+    def tied(self, w: Array) -> tuple[Array, Array]:
+        """Return the panel and weights to solve for. A ridge leaves no cell free to run off."""
+        return bridged(self.z, w) if w.size and not self.ridge else (self.z, w)
+
     def scales(self, r: Array, guess: Array | None = None) -> Array:
         if not self.biweight:
             return root_mean_squares(r, self.seen)
@@ -67,7 +72,7 @@ class Problem:
     def complete(self, f: Array, w: Array, guess: Array | None = None) -> Component:
         """Fit loadings to the factor under the weights ``w``."""
         f = standardized(f)
-        return self.measure(f, fit_loadings(self.z, w, f, self.ridge), guess)
+        return self.measure(f, fit_loadings(*self.tied(w), f, self.ridge), guess)
 
     def measure(self, f: Array, coef: Array, guess: Array | None = None) -> Component:
         r = residuals(self.z, f, coef)
@@ -99,7 +104,7 @@ def sweeps(problem: Problem, current: Component) -> Iterator[Component]:
     behind, streak = current.factor, 0
     while True:
         w = problem.weights(current.residuals, current.scales)
-        f = standardized(fit_factor(problem.z, w, current.coef, current.factor, problem.ridge))
+        f = standardized(fit_factor(*problem.tied(w), current.coef, current.factor, problem.ridge))
         ahead = f + streak / (streak + 3) * (f - behind) if streak else f
         trial = problem.complete(ahead, w, current.scales)
         if streak and not trial.loss <= current.loss:

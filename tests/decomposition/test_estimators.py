@@ -67,6 +67,18 @@ def test_a_cluster_of_spikes_at_the_end_is_not_fitted():
     assert np.abs(SDPC(n_lags=10).fit(Z).reconstruct() - clean).max() < 10
 
 
+@pytest.mark.parametrize("k", [5, 10])
+@pytest.mark.parametrize(("Model", "spoilt"), [(SDPC, 100), (SDPC, np.nan), (DPC, np.nan)])
+def test_cells_with_no_weight_stay_near_the_data_of_one_lively_price(Model, spoilt, k):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        steps = (rng.normal(size=(251, 1)) + rng.normal(size=(251, 15))) * ([5] + [1] * 14)
+        clean = 100 + steps.cumsum(axis=0)
+        Z = clean + np.where(rng.random(clean.shape) < 0.05, spoilt, 0)
+        error = Model(n_lags=k).fit(Z).reconstruct() - clean
+        assert (error**2).mean() < 2 * DPC(n_lags=k).fit(clean).mse_ / 15
+
+
 @both
 def test_missing_cells_are_rebuilt(Model):
     clean = synthetic.panel(3, 300, 10)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamdpc.decomposition import linalg, loss, sweep
+from streamdpc.decomposition.bridging import bridged
 from streamdpc.decomposition.solver import Problem, sweeps
 from streamdpc.decomposition.starts import first_principal_component, padded_starts
 from tests import synthetic
@@ -100,3 +101,13 @@ def test_srs_never_rises(seed):
     losses = [dense.srs(c.residuals) for c in [start, *islice(sweeps(problem, start), 30)]]
     assert all(after <= before * (1 + 1e-8) for before, after in pairwise(losses))
     assert losses[-1] < 0.9 * losses[0]
+
+
+def test_cells_with_no_weight_are_tied_to_the_line_between_their_neighbours():
+    rng = np.random.default_rng(0)
+    z, w, t = rng.normal(size=(4, 60)), 2.0 * (rng.random((4, 60)) > 0.5), np.arange(60)
+    targets, weights = bridged(z, w)
+    for j, known in enumerate(w > 0):
+        distance = np.abs(t[:, None] - t[known]).min(axis=1)
+        assert_allclose(targets[j], np.interp(t, t[known], z[j, known]))
+        assert_allclose(weights[j], np.where(known, 2, 0.5 / np.maximum(distance, 1) ** 2))
