@@ -18,8 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
 from streamdpc import DPC, SDPC, DPCDetector
-from streamdpc.engine.components import cold_components, warm_components
-from streamdpc.engine.scaling import standardize
+from streamdpc.engine.fitting import carried_factors
+from streamdpc.engine.model.components import cold_components, warm_components
+from streamdpc.engine.model.scaling import standardize
 
 ROWS = 20_000
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
@@ -133,9 +134,16 @@ def fits(data: Path) -> Rows:
     detector = DPCDetector()
     detector.process_many(feeds(data)[2][:2000])
     engine = detector._feed.engine
-    panel = standardize(engine.window.rows[: engine.window.size], engine.model.columns)
+    panel = standardize(
+        engine.window.rows[: engine.window.size], engine.state.model.scaling.columns
+    )
     jobs = [
-        partial(warm_components, panel, engine._factors(engine.model), True),
+        partial(
+            warm_components,
+            panel,
+            carried_factors(engine.state.model, engine.window, engine.window.size),
+            True,
+        ),
         partial(cold_components, panel, engine.settings),
     ]
     (warm, cold), (warm_loss, cold_loss) = in_turn(*jobs), (job()[-1].loss for job in jobs)

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"\x89SDPC\r\n\x1a"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST_SIZE = 32
@@ -65,6 +65,11 @@ def _open(data: bytes) -> tuple[dict[str, Any], memoryview]:
         raise StateError("the state is cut short or damaged: its checksum does not match")
     offset = _PREFIX.size + length
     return json.loads(data[_PREFIX.size : offset]), body[offset:]
+
+
+def version_of(data: bytes) -> int:
+    """Return the format of state that `unpack` has accepted."""
+    return _PREFIX.unpack_from(data)[1]
 
 
 def kind_of(data: bytes) -> str:

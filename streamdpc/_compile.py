@@ -12,6 +12,7 @@ from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Indices = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,11 +23,12 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 
 
 def _fingerprint() -> str:
     """Numba checks only a kernel's own file, and would miss a change in one that it calls."""
-    sources = sorted(Path(__file__).parent.glob("*/*.py"))  # the mathematics and the engine
+    sources = sorted(Path(__file__).parent.glob("*/**/*.py"))  # the mathematics and the engine
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
@@ -49,6 +51,11 @@ def kernel(function: Function) -> Function:
 def lean_kernel(function: Function) -> Function:
     """Compile a kernel that makes no array, and so need not count references to any."""
     return _compiled(function, _nrt=False)
+
+
+def inner_kernel(function: Function) -> Function:
+    """Compile a lean kernel that only other kernels call. It is cached as a part of them."""
+    return cast(Function, numba.njit(**INNER_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:

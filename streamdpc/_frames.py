@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc._checks import reading
 from streamdpc._compile import Array
+from streamdpc._validation import reading
 
 
 def as_matrix(data: Any) -> tuple[Array, list[Hashable]]:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import fftconvolve
 
-from streamdpc._checks import whole
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix, like
+from streamdpc._validation import whole
 from streamdpc.decomposition.solver import Problem
 from streamdpc.decomposition.starts import first_principal_component
 from streamdpc.decomposition.sweep import UNWEIGHTED

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -13,11 +13,11 @@ from river import base
 from streamdpc._archive import StateError, write_atomically
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix
-from streamdpc.engine.channels import check_width
+from streamdpc.engine.checks import NAMES
+from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.feed import Feed
+from streamdpc.engine.intake.channels import check_width
 from streamdpc.engine.settings import Settings
-from streamdpc.engine.step import RECONSTRUCTION_ERROR, SCORE, STATUS
-from streamdpc.engine.verdict import STATUSES
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Verdict:
         Each modelled channel's value as the components rebuild it. Empty in warm-up.
     contributions
         Each channel's share of the blame. They sum to 1. Empty in warm-up.
+    reason
+        On an alarm, the name of the check that raised it. Otherwise None.
     """
 
     score: float
@@ -46,6 +48,7 @@ class Verdict:
     status: str
     reconstruction: dict[Hashable, float]
     contributions: dict[Hashable, float]
+    reason: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,7 @@ class Verdicts:
     status: NDArray[np.object_]
     contributions: Array
     channels: list[Hashable]
+    reason: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, object))
 
     def __len__(self) -> int:
         return len(self.score)
@@ -96,6 +100,8 @@ class DPCDetector(base.AnomalyDetector):
     differencing
         ``"diff"`` scores each channel's change since its last reading, and ``"log"`` its log
         return.
+    checks
+        ``"all"``, or the names of the checks that may raise an alarm.
 
     Examples
     --------
@@ -126,6 +132,7 @@ class DPCDetector(base.AnomalyDetector):
         false_alarm_rate: float = Settings.false_alarm_rate,
         adapt_after: int = Settings.adapt_after,
         differencing: Literal["diff", "log"] | None = Settings.differencing,
+        checks: Literal["all"] | Sequence[str] = Settings.checks,
     ) -> None:
         self.window_size = window_size
         self.n_components = n_components
@@ -136,7 +143,12 @@ class DPCDetector(base.AnomalyDetector):
         self.false_alarm_rate = false_alarm_rate
         self.adapt_after = adapt_after
         self.differencing = differencing
+        self.checks = checks
         self._feed = Feed(Settings.of(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the newer arguments."""
+        vars(self).update(asdict(Settings()) | state)
 
     def learn_one(self, x: dict[Any, Any]) -> None:
         """Take in the next row. Call it on every row: the detector decides what to learn from."""
@@ -158,10 +170,13 @@ class DPCDetector(base.AnomalyDetector):
         """Unless ``in_full``, leave out what an output record does not need."""
         feed = self._feed
         alarm = feed.judge(x) > 0.5
-        score, error, status = feed.result[0].tolist()
+        score, error, status, leader, _ = feed.result
         rebuilt = feed.reconstruction() if in_full else {}
         shares = feed.contributions() if in_full or alarm else {}
-        return Verdict(score, alarm, error, STATUSES[int(status)], rebuilt, shares)
+        reason = NAMES[leader.item()] if alarm else None
+        return Verdict(
+            score.item(), alarm, error.item(), STATUSES[status.item()], rebuilt, shares, reason
+        )
 
     def process_many(self, X: Any, channels: Sequence[Hashable] | None = None) -> Verdicts:
         """Score, then learn, each row of an array or data frame, exactly as the row loop would.
@@ -175,11 +190,11 @@ class DPCDetector(base.AnomalyDetector):
                 raise ValueError(f"channels must give each of the {len(keys)} columns its own name")
             keys = list(channels)
         check_width(len(keys))
-        results, shares = self._feed.process(rows, keys)
-        score = results[:, SCORE].copy()
-        status = np.array(STATUSES, dtype=object)[results[:, STATUS].astype(np.intp)]
-        error = results[:, RECONSTRUCTION_ERROR].copy()
-        return Verdicts(score, score > 0.5, error, status, shares, keys)
+        score, error, status, leader, shares = self._feed.process(rows, keys)
+        statuses, reasons = np.array(STATUSES, object), np.array([*NAMES, None], object)
+        alarm = score > 0.5
+        reason = reasons[np.where(alarm, leader, len(NAMES))]
+        return Verdicts(score.copy(), alarm, error.copy(), statuses[status], shares, keys, reason)
 
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""
@@ -187,7 +202,7 @@ class DPCDetector(base.AnomalyDetector):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and all that has been learnt. The write is atomic."""
-        write_atomically(path, self._to_bytes())
+        write_atomically(path, self._feed.to_bytes())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -200,20 +215,9 @@ class DPCDetector(base.AnomalyDetector):
         except StateError as error:
             raise StateError(f"{os.fspath(path)}: {error}") from None
 
-    def _to_bytes(self) -> bytes:
-        return self._feed.to_bytes()
-
     @classmethod
     def _from_bytes(cls, data: bytes) -> Self:
         feed = Feed.from_bytes(data)
         detector = cls(**asdict(feed.engine.settings))
         detector._feed = feed
         return detector
-
-    @property
-    def _channels(self) -> list[Hashable]:
-        return self._feed.engine.channels.keys
-
-    @property
-    def _refit_seconds(self) -> float:
-        return self._feed.engine.refit_seconds

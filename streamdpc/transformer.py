@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from river import base
 
-from streamdpc._checks import reading
+from streamdpc._validation import reading
 from streamdpc.engine.feed import Feed
 from streamdpc.engine.settings import Settings
 

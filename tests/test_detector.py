@@ -31,7 +31,7 @@ def test_blocks_give_the_row_loops_verdicts_however_they_are_cut(settings, seed)
     detector = DPCDetector(**settings)
     cuts = np.sort(np.random.default_rng(seed).integers(0, len(X), 12 * seed))
     parts = [detector.process_many(part) for part in np.split(X, cuts)]
-    for name in ("score", "is_anomaly", "reconstruction_error", "status"):
+    for name in ("score", "is_anomaly", "reconstruction_error", "status", "reason"):
         got = np.concatenate([getattr(part, name) for part in parts])
         assert_array_equal(got, [getattr(verdict, name) for verdict in loop])
     expected = [[v.contributions.get(j, 0) * v.is_anomaly for j in range(5)] for v in loop]
@@ -106,6 +106,8 @@ def test_large_errors_keep_their_order():
         {"false_alarm_rate": float("nan")},
         {"adapt_after": -1},
         {"differencing": "pct"},
+        {"checks": []},
+        {"checks": ["spike", "smell"]},
     ],
 )
 def test_a_bad_argument_is_named(settings):
@@ -163,3 +165,17 @@ def test_log_returns_refuse_a_price_of_zero():
         DPCDetector(differencing="log").learn_one({"a": 0})
     with pytest.raises(ValueError, match="-1 in row 1"):
         DPCDetector(differencing="log").process_many([[1.0], [-1.0]])
+
+
+def test_an_alarm_names_its_check_and_checks_can_be_left_out():
+    X = synthetic.panel(0, 2000, 6)
+    X[900, 1] += 20
+    X[1200:1300, 2] += 1.5
+    X[1600:1700] += np.random.default_rng(1).normal(0, 0.4, (100, 6))
+    got = DPCDetector().process_many(X)
+    assert list(got.reason[[899, 900, 1290]]) == [None, "spike", "shift"]
+    assert "noise" in got.reason[1600:1700]
+    assert_array_equal(got.reason.astype(bool), got.is_anomaly)
+    fewer = DPCDetector(checks=["spike"]).process_many(X)
+    assert set(fewer.reason) == {None, "spike"}
+    assert fewer.is_anomaly[900] and not fewer.is_anomaly[1290]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 from streamdpc import DPCDetector
-from streamdpc.engine.channels import MAX_CHANNELS
+from streamdpc.engine.intake.channels import MAX_CHANNELS
 from tests import synthetic
 from tests.synthetic import NOISE, panel, rows, scores, verdicts
 

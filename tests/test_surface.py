@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 from streamdpc import SDPC
-from streamdpc.engine.verdict import STATUSES
+from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc_connectors.cli import main
-from streamdpc_connectors.control import rebaseline_message
 from streamdpc_connectors.files.writers import CSV_HEADER
 from streamdpc_connectors.kafka.metrics import Metrics
-from streamdpc_connectors.records import top_channels
+from streamdpc_connectors.streams.control import rebaseline_message
+from streamdpc_connectors.streams.records import top_channels
 
 MODULES = [
     "streamdpc",

@@ -1,5 +1,5 @@
 """Score files, Kafka topics and Quix Streams dataframes with streamdpc."""
 
-from streamdpc_connectors.layout import Layout
+from streamdpc_connectors.streams.layout import Layout
 
 __all__ = ["Layout"]

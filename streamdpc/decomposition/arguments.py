@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from streamdpc._checks import whole, whole_or_auto
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix
+from streamdpc._validation import whole, whole_or_auto
 from streamdpc.decomposition.selection import CRITERIA, Plan
 
 

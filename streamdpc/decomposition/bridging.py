@@ -6,8 +6,6 @@ they can be rebuilt anywhere. So each is tied, weakly, to the line between the t
 either side of it. That line passes through no outlier, so the fit stays robust.
 """
 
-import numpy as np
-
 from streamdpc._compile import Array, kernel
 
 # A cell is trusted if it has this share of its channel's largest weight. The tie makes up what a

@@ -2,24 +2,38 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from math import inf, nan
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdpc._archive import hashable, pack, unpack
-from streamdpc._compile import Array
-from streamdpc.engine import model as at
-from streamdpc.engine.differencing import Differencer
+from streamdpc._archive import hashable, pack, unpack, version_of
+from streamdpc._compile import Array, Indices
+from streamdpc.engine import format_1
+from streamdpc.engine.core import Engine
+from streamdpc.engine.decisions.pooling import ANOMALY
+from streamdpc.engine.intake.differencing import Differencer
+from streamdpc.engine.model.window import OVERFLOW
+from streamdpc.engine.saving import capture, restore
 from streamdpc.engine.settings import Settings
-from streamdpc.engine.state import capture, restore
-from streamdpc.engine.step import SCORE, SHARES
-from streamdpc.engine.stream import Engine
-from streamdpc.engine.verdict import ANOMALY
-from streamdpc.engine.window import OVERFLOW
+from streamdpc.engine.step import Results, Room
 
 # The most rows that a block hands the engine at a time.
 _CHUNK = 512
 _KIND = "detector"
+
+
+class Outcome(NamedTuple):
+    """The fields of `Results` as plain arrays, which are quicker to reach."""
+
+    score: Array
+    reconstruction_error: Array
+    status: Indices
+    leader: Indices
+    shares: Array
+
+    @classmethod
+    def of(cls, results: Results) -> "Outcome":
+        return cls(*(getattr(results, name) for name in cls._fields))
 
 
 class Feed:
@@ -30,36 +44,47 @@ class Feed:
         self.differencer = None
         if settings.differencing:
             self.differencer = Differencer(logarithm=settings.differencing == "log")
-        self.result = np.zeros((1, SHARES))  # of the row last judged
+        self._results = Results(Room(1, 0))
+        self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: bytes | None = None
-        self._done = 0
         self._new: dict[Hashable, float] | None = None
 
     def __getstate__(self) -> tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]:
         """Pickle through the versioned format. The keys go beside it: they may be anything."""
-        values, arrays = capture(self.engine, self.differencer)
+        values, arrays = self._capture()
         keys, last = values.pop("channels"), values.pop("last_readings")
         return pack(_KIND, values, arrays), keys, last
 
     def __setstate__(
         self, state: tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]
     ) -> None:
-        values, arrays = unpack(_KIND, state[0])
-        Feed.__init__(self, Settings(**values["settings"]))
-        values.update(channels=state[1], last_readings=state[2])
-        restore(self.engine, self.differencer, values, arrays)
+        self._open(state[0], channels=state[1], last_readings=state[2])
 
     def to_bytes(self) -> bytes:
-        return pack(_KIND, *capture(self.engine, self.differencer))
+        return pack(_KIND, *self._capture())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Feed":
-        values, arrays = unpack(_KIND, data)
-        feed = cls(Settings(**values["settings"]))
-        for name in ("channels", "last_readings"):
-            values[name] = hashable(values[name])
-        restore(feed.engine, feed.differencer, values, arrays)
+        feed = cls.__new__(cls)
+        feed._open(data)
         return feed
+
+    def _capture(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        values, arrays = capture(self.engine)
+        values["last_readings"] = list(self.differencer.last.items()) if self.differencer else []
+        return values, arrays
+
+    def _open(self, data: bytes, **keyed: Any) -> None:
+        values, arrays = unpack(_KIND, data)
+        values |= keyed or {name: hashable(values[name]) for name in ("channels", "last_readings")}
+        Feed.__init__(self, Settings(**values["settings"]))
+        if self.differencer:
+            self.differencer.last = dict(values["last_readings"])
+        if version_of(data) == 1:
+            restore(self.engine, *format_1.upgraded(values, arrays))
+            self.engine.rebuild()
+        else:
+            restore(self.engine, values, arrays)
 
     def differenced(self, x: Mapping[Any, Any]) -> Mapping[Any, Any]:
         """Return the row as the engine sees it."""
@@ -68,7 +93,7 @@ class Feed:
     def judge(self, x: Mapping[Any, Any]) -> float:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
         self._judge(self.differenced(x) if self.differencer else x)
-        return self.result.item(SCORE)
+        return self.result.score.item()
 
     def learn(self, x: Mapping[Any, Any]) -> None:
         if self.differencer:
@@ -86,10 +111,11 @@ class Feed:
         packed, self._new = engine.channels.read(x)
         if packed != self._judged:  # scoring and then learning a row does the arithmetic once
             engine.window.place(packed)
-            self._done = engine.judge(1, self.result)
+            engine.judge(1, self._results)
             self._judged = packed
         if self._new and self._overflowing() and engine.ready:
-            self.result[0] = 1.0, inf, ANOMALY
+            for array, value in zip(self.result, (1.0, inf, ANOMALY, 0), strict=False):
+                array[0] = value
             self._judged = None
 
     def _overflowing(self) -> list[Hashable]:
@@ -102,7 +128,7 @@ class Feed:
             self.engine.reserve(1)
             self._judge(x)
         self._judged = None
-        self.engine.commit(self._done)
+        self.engine.commit()
 
     def contributions(self) -> dict[Hashable, float]:
         """Return each channel's share of the error of the row last judged."""
@@ -110,34 +136,35 @@ class Feed:
             return {}
         if keys := self._overflowing():
             return dict.fromkeys(keys, 1 / len(keys))
-        return dict(zip(self.engine.channels.keys, self.engine.shares().tolist(), strict=True))
+        shares = self.engine.shares(self.result.leader.item())
+        return dict(zip(self.engine.channels.keys, shares.tolist(), strict=True))
 
     def reconstruction(self) -> dict[Hashable, float]:
         """Return the row last judged as the model rebuilds it, missing cells included."""
         engine = self.engine
-        if not engine.ready or engine.model is None:
+        if not engine.ready:
             return {}
-        table, columns = engine.model.table, engine.model.columns
-        m = len(columns)
-        values = table[at.CENTRE, :m] + engine.ahead[at.FIT, :m] / table[at.PER_UNIT, :m]
+        model = engine.draft.model
+        columns = model.scaling.columns
+        values = model.scaling.centre + model.reconstruction / model.scaling.per_unit
         keys = engine.channels.keys
         return {keys[j]: value for j, value in zip(columns.tolist(), values.tolist(), strict=True)}
 
     def factors(self) -> list[float]:
         """Return each factor's newest value at the row last judged, and 0 for those not in use."""
         engine = self.engine
-        values = [0.0] * engine.window.n_factors
-        if engine.ready and engine.model is not None:
-            newest = engine.model.newest
-            values[: len(newest)] = engine.ahead[at.FACTORS, newest].tolist()
+        values = [0.0] * engine.window.capacity.factors
+        if engine.ready:
+            model = engine.draft.model
+            values[: model.sizes.factors] = model.reading_state[model.newest].tolist()
         return values
 
-    def process(self, rows: Array, keys: Sequence[Hashable]) -> tuple[Array, Array]:
-        """Judge and learn each row. Return the results, and each alarm's shares by column."""
+    def process(self, rows: Array, keys: Sequence[Hashable]) -> Outcome:
+        """Judge and learn each row. Shares are by the columns of ``rows``, and for alarms only."""
         if self.differencer:
             rows = self.differencer.step_block(rows, keys)
         engine = self.engine
-        results, shares = np.empty((len(rows), SHARES)), np.zeros(rows.shape)
+        out = Outcome.of(Results(Room(*rows.shape)))
         self._judged = None
         i, known = 0, None
         while i < len(rows):
@@ -146,17 +173,19 @@ class Feed:
                 target = np.array([engine.channels.column.get(key, -1) for key in keys], np.intp)
                 present, unknown = np.flatnonzero(target >= 0), np.flatnonzero(target < 0)
                 in_order = np.array_equal(target, np.arange(len(known)))
-                scratch = np.empty((min(_CHUNK, len(rows)), SHARES + len(known)))
-            chunk = rows[i : i + min(engine.stretch(), _CHUNK)]
+                results = Results(Room(min(_CHUNK, len(rows)), len(known)))
+                part = Outcome.of(results)
+            chunk = rows[i : i + min(engine.rows_to_judge(), _CHUNK)]
             if len(unknown) and not (empty := np.isnan(chunk[:, unknown]).all(axis=1)).all():
                 chunk = chunk[: empty.argmin()]
             if not len(chunk):  # this row brings a new channel
                 x = dict(zip(keys, rows[i].tolist(), strict=True))
                 self._judge(x)
-                results[i] = self.result
-                if results[i, SCORE] > 0.5:
+                for whole, single in zip(out[:-1], self.result, strict=False):
+                    whole[i] = single[0]
+                if out.score[i] > 0.5:
                     blamed = self.contributions()
-                    shares[i] = [blamed.get(key, 0.0) for key in keys]
+                    out.shares[i] = [blamed.get(key, 0.0) for key in keys]
                 self._learn(x)
                 i += 1
                 continue
@@ -167,12 +196,12 @@ class Feed:
             else:
                 free[:] = nan
                 free[:, target[present]] = chunk[:, present]
-            done = engine.judge(len(chunk), scratch)
-            n = abs(done)
-            results[i : i + n] = scratch[:n, :SHARES]
-            alarms = (scratch[:n, SCORE] > 0.5).nonzero()[0][:, None]
+            n = engine.judge(len(chunk), results)
+            for whole, piece in zip(out[:-1], part, strict=False):
+                whole[i : i + n] = piece[:n]
+            alarms = (part.score[:n] > 0.5).nonzero()[0][:, None]
             if len(alarms):
-                shares[i + alarms, present] = scratch[alarms, SHARES + target[present]]
-            engine.commit(done)
+                out.shares[i + alarms, present] = part.shares[alarms, target[present]]
+            engine.commit()
             i += n
-        return results, shares
+        return out

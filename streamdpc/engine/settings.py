@@ -1,10 +1,12 @@
 """A detector's arguments, checked once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal
 
-from streamdpc._checks import whole, whole_or_auto
+from streamdpc._validation import whole, whole_or_auto
+from streamdpc.engine.checks import NAMES
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Settings:
     false_alarm_rate: float = 0.001
     adapt_after: int = 1000
     differencing: Literal["diff", "log"] | None = None
+    checks: Literal["all"] | Sequence[str] = "all"
 
     def __post_init__(self) -> None:
         if self.robust not in (True, False):
@@ -40,6 +43,7 @@ class Settings:
             "warmup": whole("warmup", self.warmup, 10),
             "false_alarm_rate": float(rate),
             "adapt_after": whole("adapt_after", self.adapt_after, 0),
+            "checks": _checked_names(self.checks),
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
@@ -55,6 +59,10 @@ class Settings:
         return cls(**{f.name: getattr(owner, f.name) for f in fields(cls)})
 
     @property
+    def check_names(self) -> Sequence[str]:
+        return NAMES if self.checks == "all" else self.checks
+
+    @property
     def calibration(self) -> int:
         """The rows at the end of warm-up that are scored in silence, to set the alarm line."""
         return self.warmup // 3
@@ -63,3 +71,14 @@ class Settings:
     def first_fit(self) -> int:
         """The rows in the window when a model is first fitted."""
         return min(self.warmup - self.calibration, self.window_size)
+
+
+def _checked_names(checks: Any) -> str | list[str]:
+    names = [checks] if isinstance(checks, str) else checks
+    if not isinstance(names, (list, tuple, set, frozenset)):
+        raise TypeError(f"checks must be 'all' or a list of names, not {checks!r}")
+    if list(names) == ["all"]:
+        return "all"
+    if not names or not all(name in NAMES for name in names):
+        raise ValueError(f"checks must be 'all' or some of {', '.join(NAMES)}, not {checks!r}")
+    return [name for name in NAMES if name in names]

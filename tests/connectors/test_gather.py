@@ -4,7 +4,7 @@ import random
 import pytest
 
 from streamdpc_connectors import Layout
-from streamdpc_connectors.gather import Gatherer
+from streamdpc_connectors.streams.gather import Gatherer
 
 SECOND = 10**6
 

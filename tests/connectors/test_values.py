@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from streamdpc_connectors.times import parse_duration, parse_time
-from streamdpc_connectors.values import parse_number
+from streamdpc_connectors.streams.times import parse_duration, parse_time
+from streamdpc_connectors.streams.values import parse_number
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,16 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from streamdpc import DPCDetector
-from streamdpc.engine import filter as kalman
-from streamdpc.engine import lines, whitening
-from streamdpc.engine import model as at
-from streamdpc.engine.components import cold_components, warm_components
-from streamdpc.engine.scaling import standardize
+from streamdpc.engine.checks import CHECKS
+from streamdpc.engine.decisions import lines
+from streamdpc.engine.fitting import carried_factors
+from streamdpc.engine.model import filter as kalman
+from streamdpc.engine.model import whitening
+from streamdpc.engine.model.components import cold_components, warm_components
+from streamdpc.engine.model.scaling import standardize
 from streamdpc.engine.settings import Settings
+from streamdpc.engine.sizes import Sizes
+from streamdpc.engine.step import State
 from tests import synthetic
 
 
@@ -31,14 +35,15 @@ def test_filter_matches_a_textbook_kalman_filter(lags):
     newest = np.cumsum(np.add(lags, 1)) - 1
     d, m = newest[-1] + 1, 7
     loadings, noise = rng.normal(size=(d, m)), rng.random(m) + 0.1
-    state, tuned = np.zeros(d), np.hstack([np.zeros((d, m + d)), np.eye(d)])
+    state, tuned = np.zeros(d), kalman.Filter(Sizes(0, m, len(lags), int(d)))
+    tuned.covariance = np.eye(d)
     expected = state.copy(), np.eye(d)
     for z in np.where(rng.random((40, m)) < 0.3, np.nan, rng.normal(size=(40, m))):
         expected = textbook_step(*expected, z, loadings, noise, lags)
-        kalman.tune(tuned, z, loadings, 1 / noise, newest, 1)
-        kalman.follow(tuned, state.copy(), z, m, state)
+        kalman.tune(tuned, z, loadings, 1 / noise, newest)
+        kalman.update(tuned, state.copy(), z, state)
         assert_allclose(state, expected[0], atol=1e-9)
-        assert_allclose(tuned[:, m + d :], expected[1], atol=1e-9)
+        assert_allclose(tuned.covariance, expected[1], atol=1e-9)
 
 
 @pytest.mark.parametrize("q", [1, 9, 131])
@@ -61,25 +66,25 @@ def test_blame_matches_its_formula():
     detector = DPCDetector()
     detector.process_many(X[:500])
     shares = detector.explain_one(dict(enumerate(X[500] + [0, 4, 0, 0, 1, 0]))).contributions
-    engine = detector._feed.engine
-    model = engine.model
-    d = len(model.loadings)
+    model = detector._feed.engine.draft.model
 
     def signatures(tuned):
-        gain = tuned[:, -d:] @ model.loadings * model.table[at.PRECISION, :6]
+        gain = tuned.covariance @ model.loadings * model.precision
         return np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
 
-    now = signatures(engine.ahead[at.FILTER :])
-    steady = signatures(model.table[at.STEADY_FILTER :])
-    expected = (now.T @ model.sudden @ engine.ahead[at.SURPRISE, :8]) ** 2
-    expected /= np.diag(steady.T @ model.sudden @ steady)
+    now, steady = signatures(model.filter), signatures(model.steady)
+    expected = (now.T @ model.whitener @ model.direction) ** 2
+    expected /= np.diag(steady.T @ model.whitener @ steady)
     assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
 
 
 def test_lines_read_a_pareto_tail():
-    history = np.float32(np.random.default_rng(0).exponential(0.4, size=(3, 5000)))
-    fitted = lines.fit_lines(history, 5, 0.001)
-    assert_allclose(fitted[lines.ALARM], -0.4 * np.log(0.001 * np.array(lines._SHARES)), rtol=0.1)
+    history = np.float32(np.random.default_rng(0).exponential(0.4, size=(len(CHECKS), 5000)))
+    state = State(Sizes(len(CHECKS), channels=5))
+    state.lines.is_on = True
+    lines.fit_lines(state.lines, state.checks, history, 0.001)
+    weights = np.array([check.tail.weight for check in CHECKS])
+    assert_allclose(state.lines.alarm, -0.4 * np.log(0.001 * weights / weights.sum()), rtol=0.1)
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -90,7 +95,9 @@ def test_a_warm_refit_is_as_good_as_a_cold_one(robust, seed):
     detector.process_many(X)
     engine = detector._feed.engine
     panel = standardize(engine.window.rows[: engine.window.size], np.arange(12))
-    warm = warm_components(panel, engine._factors(engine.model), robust)
+    warm = warm_components(
+        panel, carried_factors(engine.state.model, engine.window, engine.window.size), robust
+    )
     assert warm[-1].loss <= 1.02 * cold_components(panel, Settings(robust=robust))[-1].loss
 
 
@@ -98,14 +105,14 @@ def test_a_failed_refit_keeps_the_last_model_and_says_so(monkeypatch, caplog):
     X = synthetic.panel(0, 1500, 5)
     detector = DPCDetector()
     detector.process_many(X[:600])
-    model = detector._feed.engine.model
+    loadings = detector._feed.engine.state.model.loadings.copy()
     with monkeypatch.context() as patch:
-        patch.setattr("streamdpc.engine.refit.fit_whitener", lambda *_: np.full((1, 1), np.nan))
+        patch.setattr("streamdpc.engine.model.refit.fit_whitener", lambda *_: np.nan)
         X[900, 2] += 20
         verdicts = detector.process_many(X[600:1000])
     assert "last good model" in caplog.text
-    assert detector._feed.engine.model is model
+    assert (detector._feed.engine.state.model.loadings == loadings).all()
     assert verdicts.is_anomaly[300]
     assert verdicts.is_anomaly.mean() < 0.03
     detector.process_many(X[1000:])
-    assert detector._feed.engine.model is not model
+    assert (detector._feed.engine.state.model.loadings != loadings).all()

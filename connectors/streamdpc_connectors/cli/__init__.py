@@ -4,8 +4,8 @@ import click
 
 from streamdpc_connectors.cli.demo import demo
 from streamdpc_connectors.cli.fit import fit
-from streamdpc_connectors.cli.kafka import kafka, publish, rebaseline
 from streamdpc_connectors.cli.score import score
+from streamdpc_connectors.cli.topics import kafka, publish, rebaseline
 
 
 @click.group(

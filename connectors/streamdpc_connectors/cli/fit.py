@@ -51,13 +51,13 @@ def fit(
         from streamdpc_connectors import Layout
         from streamdpc_connectors.files.blocks import Faults
         from streamdpc_connectors.files.description import Overrides
-        from streamdpc_connectors.files.panel import Panel, write_table
         from streamdpc_connectors.files.reader import read_blocks
         from streamdpc_connectors.files.text import Source
+        from streamdpc_connectors.files.whole import WholeFile, write_table
 
         layout, given = Layout(**options.FIELDS.take(flags)), Overrides(**options.FILE.take(flags))
         with closing(Source(file)) as source:
-            panel = Panel(read_blocks(source, layout, given, Faults(strict))[1])
+            panel = WholeFile(read_blocks(source, layout, given, Faults(strict))[1])
         model = (SDPC if robust else DPC)(**_MODEL.take(flags)).fit(panel)
         click.echo(model.summary())
         if factors:

@@ -67,6 +67,7 @@ DETECTOR = Flags(
     option(
         "--differencing", type=click.Choice(["diff", "log"]), help="Score changes or log returns."
     ),
+    names_option("--checks", "The checks that may raise an alarm. [default: all]"),
 )
 
 FIELDS = Flags(

@@ -28,8 +28,8 @@ class _Notices(logging.Handler):
 @contextmanager
 def session(source: str | None = None, timestamps: bool = False) -> Iterator[None]:
     """Run a command: show the library's notices, and end every expected failure in one line."""
-    from streamdpc._compile import on_compile
-    from streamdpc_connectors.errors import InputError, WorkerError
+    from streamdpc.hosting import on_compile
+    from streamdpc_connectors.streams.errors import InputError, WorkerError
 
     handler = _Notices()
     handler.setFormatter(logging.Formatter("%(asctime)s " * timestamps + "streamdpc: %(message)s"))

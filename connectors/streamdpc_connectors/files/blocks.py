@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array
-from streamdpc_connectors.errors import InputError
-from streamdpc_connectors.limits import MAX_FIELDS
-from streamdpc_connectors.rows import Row
+from streamdpc.hosting import Array
+from streamdpc_connectors.streams.errors import InputError
+from streamdpc_connectors.streams.limits import MAX_FIELDS
+from streamdpc_connectors.streams.rows import Row
 
 logger = logging.getLogger("streamdpc")
 

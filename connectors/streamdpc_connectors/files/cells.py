@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterator
 
 from streamdpc_connectors.files.description import SPACES
-from streamdpc_connectors.limits import MAX_RECORD_BYTES
+from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
 
 # A quote that is still open after this many lines was a stray one.
 _MOST_LINES_IN_A_ROW = 20

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from streamdpc_connectors.layout import Layout
+from streamdpc_connectors.streams.layout import Layout
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 

@@ -7,12 +7,12 @@ from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
-from streamdpc_connectors.counters import ROWS_TO_TELL, bookkeeping
-from streamdpc_connectors.errors import InputError
 from streamdpc_connectors.files.description import Description, Overrides
 from streamdpc_connectors.files.guess_table import INDEX
-from streamdpc_connectors.layout import Layout, covers, wanted
-from streamdpc_connectors.times import (
+from streamdpc_connectors.streams.counters import ROWS_TO_TELL, bookkeeping
+from streamdpc_connectors.streams.errors import InputError
+from streamdpc_connectors.streams.layout import Layout, covers, wanted
+from streamdpc_connectors.streams.times import (
     CLOCK_ONLY,
     DATE_ONLY,
     TIME_NAMES,
@@ -21,7 +21,7 @@ from streamdpc_connectors.times import (
     looks_like_time,
     parse_time,
 )
-from streamdpc_connectors.values import to_number
+from streamdpc_connectors.streams.values import to_number
 
 logger = logging.getLogger("streamdpc")
 

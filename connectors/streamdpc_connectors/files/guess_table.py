@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
-from streamdpc_connectors.errors import InputError
 from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import SPACES, Description, Overrides
-from streamdpc_connectors.limits import MAX_FIELDS
-from streamdpc_connectors.times import looks_like_time
-from streamdpc_connectors.values import AMBIGUOUS, bare, parse_number
+from streamdpc_connectors.streams.errors import InputError
+from streamdpc_connectors.streams.limits import MAX_FIELDS
+from streamdpc_connectors.streams.times import looks_like_time
+from streamdpc_connectors.streams.values import AMBIGUOUS, bare, parse_number
 
 logger = logging.getLogger("streamdpc")
 

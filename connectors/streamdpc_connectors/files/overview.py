@@ -8,8 +8,8 @@ import numpy as np
 
 from streamdpc import Verdicts
 from streamdpc_connectors.files.scoring import Scored
-from streamdpc_connectors.times import looks_like_epoch, looks_like_time, parse_time
-from streamdpc_connectors.values import to_number
+from streamdpc_connectors.streams.times import looks_like_epoch, looks_like_time, parse_time
+from streamdpc_connectors.streams.values import to_number
 
 logger = logging.getLogger("streamdpc")
 

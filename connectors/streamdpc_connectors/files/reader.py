@@ -6,17 +6,17 @@ from contextlib import suppress
 from itertools import chain, count
 from typing import Any
 
-from streamdpc_connectors.errors import BadRecord, InputError
 from streamdpc_connectors.files.blocks import Block, Faults, backwards
 from streamdpc_connectors.files.description import Description, Overrides
 from streamdpc_connectors.files.guess import guess_fields
 from streamdpc_connectors.files.guess_table import NoRows, guess_table
 from streamdpc_connectors.files.tables import TableReader, until_fault
 from streamdpc_connectors.files.text import TOO_LONG, Lines, Source
-from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.limits import MAX_RECORD_BYTES
-from streamdpc_connectors.messages import decode, flatten
-from streamdpc_connectors.rows import Row, RowReader
+from streamdpc_connectors.streams.errors import BadRecord, InputError
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
+from streamdpc_connectors.streams.messages import decode, flatten
+from streamdpc_connectors.streams.rows import Row, RowReader
 
 logger = logging.getLogger("streamdpc")
 

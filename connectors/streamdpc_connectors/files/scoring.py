@@ -9,14 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdpc import DPCDetector, StateError, Verdicts
-from streamdpc._archive import kind_of, write_atomically
-from streamdpc_connectors.errors import BadRecord, InputError
+from streamdpc.hosting import (
+    arguments_of,
+    channels_of,
+    detector_from_bytes,
+    kind_of,
+    write_atomically,
+)
 from streamdpc_connectors.files.blocks import Block, Faults, blocks_of
 from streamdpc_connectors.files.description import Description
-from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.rows import Row
-from streamdpc_connectors.saved import Saved, pack_streams, require_same
-from streamdpc_connectors.stream import Stream
+from streamdpc_connectors.streams.errors import BadRecord, InputError
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.rows import Row
+from streamdpc_connectors.streams.saved import Saved, pack_streams, require_same
+from streamdpc_connectors.streams.stream import Stream
 
 logger = logging.getLogger("streamdpc")
 
@@ -49,7 +55,7 @@ class FileScorer:
         self.layout = described.layout
         for stream in self.streams.values():
             stream.layout = self.layout
-        known = {name for stream in self.streams.values() for name in stream.detector._channels}
+        known = {name for stream in self.streams.values() for name in channels_of(stream.detector)}
         if known and (new := [name for name in described.channels if name not in known]):
             logger.warning(
                 "%s has not seen %s, which will be scored; --ignore and --columns are not saved",
@@ -67,7 +73,7 @@ class FileScorer:
         """Write a lone stream as a plain detector, which `DPCDetector.load` opens too."""
         assert self.state
         if self.layout.key_field or self.layout.interval:
-            settings = self.template._get_params() | self._shape()
+            settings = arguments_of(self.template) | self._shape()
             write_atomically(self.state, pack_streams(self.streams.values(), settings))
         else:
             self._stream(None).detector.save(self.state)
@@ -76,15 +82,16 @@ class FileScorer:
         return {name: getattr(self.layout, name) for name in _SHAPING}
 
     def _load(self, data: bytes, settings: dict) -> None:
-        wanted = settings | self._shape()
+        given = {name: v for name, v in arguments_of(self.template).items() if name in settings}
+        wanted = given | self._shape()
         if kind_of(data) == "detector":
-            streams = [Stream(None, DPCDetector._from_bytes(data), self.layout)]
-            saved = streams[0].detector._get_params()
+            streams = [Stream(None, detector_from_bytes(data), self.layout)]
+            saved = arguments_of(streams[0].detector)
             require_same(saved | {name: getattr(Layout, name) for name in _SHAPING}, wanted)
         else:
             several = Saved(data)
-            streams, saved = several.streams(wanted, self.layout), several.values["settings"]
-        self.template = DPCDetector(**{name: saved[name] for name in self.template._get_params()})
+            streams, saved = several.streams(wanted, self.layout), several.settings
+        self.template = DPCDetector(**{name: saved[name] for name in arguments_of(self.template)})
         self.streams = {stream.key: stream for stream in streams}
 
     def _stream(self, key: str | None) -> Stream:
@@ -141,6 +148,13 @@ class FileScorer:
             for key, rows in positions.items()
         ]
         order = np.argsort(np.concatenate(list(positions.values())))
-        fields = ("score", "is_anomaly", "reconstruction_error", "status", "contributions")
+        fields = (
+            "score",
+            "is_anomaly",
+            "reconstruction_error",
+            "status",
+            "contributions",
+            "reason",
+        )
         merged = {f: np.concatenate([getattr(part, f) for part in parts])[order] for f in fields}
         return Verdicts(**merged, channels=list(block.names))

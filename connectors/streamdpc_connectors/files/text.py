@@ -13,8 +13,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, cast
 
-from streamdpc_connectors.errors import InputError
-from streamdpc_connectors.limits import MAX_RECORD_BYTES
+from streamdpc_connectors.streams.errors import InputError
+from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
 
 logger = logging.getLogger("streamdpc")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import orjson
 
-from streamdpc._compile import Array
+from streamdpc.hosting import Array
 from streamdpc_connectors.files.scoring import Scored
-from streamdpc_connectors.records import FIELDS, top_channels
+from streamdpc_connectors.streams.records import FIELDS, top_channels
 
 CSV_HEADER = ",".join(("row", *FIELDS)) + "\n"
 

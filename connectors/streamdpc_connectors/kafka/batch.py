@@ -5,11 +5,11 @@ from typing import Any
 
 import orjson
 
-from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.partition import Partition
-from streamdpc_connectors.records import Record, origin_of
+from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.records import Record, origin_of
 
 
 @dataclass

@@ -19,7 +19,7 @@ from kafka import TopicPartition, errors
 
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.saved import CHUNK_BYTES, chunks_of
+from streamdpc_connectors.streams.saved import CHUNK_BYTES, chunks_of
 
 # Small segments let the broker compact soon: it never touches the one being written.
 TOPIC_CONFIGS = {"cleanup.policy": "compact", "segment.bytes": str(64 * 1024 * 1024)}

@@ -9,7 +9,7 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.admin import ConfigResource, ConfigResourceType
 
-from streamdpc_connectors.errors import WorkerError
+from streamdpc_connectors.streams.errors import WorkerError
 
 logger = logging.getLogger("streamdpc")
 

@@ -4,7 +4,7 @@ from wsgiref.simple_server import WSGIServer
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, start_http_server
 
-from streamdpc_connectors.errors import WorkerError
+from streamdpc_connectors.streams.errors import WorkerError
 
 
 class Metrics:

@@ -8,7 +8,7 @@ from typing import Any
 
 from kafka import KafkaProducer, errors
 
-from streamdpc_connectors.records import origin_of
+from streamdpc_connectors.streams.records import origin_of
 
 # Leaves room for the key and headers under Kafka's default limit on a message.
 _DEAD_LETTER_BYTES = 900_000

@@ -11,15 +11,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamdpc import DPCDetector
-from streamdpc_connectors import control
-from streamdpc_connectors.errors import BadRecord
-from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.limits import MAX_LABEL
-from streamdpc_connectors.messages import decode
-from streamdpc_connectors.records import Record
-from streamdpc_connectors.rows import RowReader
-from streamdpc_connectors.saved import Saved, pack_streams, settings_of
-from streamdpc_connectors.stream import Stream
+from streamdpc.hosting import refit_seconds
+from streamdpc_connectors.streams import control
+from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.limits import MAX_LABEL
+from streamdpc_connectors.streams.messages import decode
+from streamdpc_connectors.streams.records import Record
+from streamdpc_connectors.streams.rows import RowReader
+from streamdpc_connectors.streams.saved import Saved, pack_streams, settings_of
+from streamdpc_connectors.streams.stream import Stream
 
 logger = logging.getLogger("streamdpc")
 
@@ -67,9 +68,9 @@ class Partition:
         if layout.key_field or layout.name_field:  # a lone reading's message key names its sensor
             name = row.key
         stream = self.streams.get(name) or Stream(name, self.recipe.detector.clone(), layout)
-        seconds, late = stream.detector._refit_seconds, stream.late
+        seconds, late = refit_seconds(stream.detector), stream.late
         records = stream.take(row, timestamp_ms)
-        self.refit_seconds += stream.detector._refit_seconds - seconds
+        self.refit_seconds += refit_seconds(stream.detector) - seconds
         self.late_readings += stream.late - late
         if name is not None and name not in self.streams:
             self.newcomers.append(name)

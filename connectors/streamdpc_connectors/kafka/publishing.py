@@ -6,29 +6,29 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any
 
-from streamdpc_connectors.control import rebaseline_message
-from streamdpc_connectors.files.blocks import Block
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.layout import Layout
+from streamdpc_connectors.streams.control import rebaseline_message
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.rows import Row
 
 
 def publish(
     clients: Clients,
     topic: str,
-    blocks: Iterable[Block],
+    batches: Iterable[Iterable[Row]],
     layout: Layout,
     default_key: str | None,
     rate: float | None,
 ) -> int:
-    """Send a file's rows, at most ``rate`` a second, and return their count."""
+    """Send the rows, at most ``rate`` a second, and return their count."""
     sent = 0
     with clients.topics() as topics:
         topics.ensure(topic, 1)
         with closing(Sender(clients.producer(), lambda: False)) as sender:
             began = time.monotonic()
-            for block in blocks:
-                for key, fields in _messages(block, layout):
+            for rows in batches:
+                for key, fields in _messages(rows, layout):
                     key = key or default_key
                     if rate:
                         time.sleep(max(began + sent / rate - time.monotonic(), 0))
@@ -40,8 +40,8 @@ def publish(
     return sent
 
 
-def _messages(block: Block, layout: Layout) -> Iterator[tuple[str | None, dict[str, Any]]]:
-    for key, stamp, readings in zip(block.keys, block.times, block.readings(), strict=True):
+def _messages(rows: Iterable[Row], layout: Layout) -> Iterator[tuple[str | None, dict[str, Any]]]:
+    for key, stamp, readings in rows:
         fields: dict[str, Any] = {} if stamp is None else {"time": stamp}
         if layout.key_field:
             fields[layout.key_field] = key

@@ -5,12 +5,12 @@ import logging
 from kafka import KafkaConsumer, TopicPartition
 
 from streamdpc import StateError
-from streamdpc_connectors.errors import WorkerError
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.partition import Partition
-from streamdpc_connectors.rows import RowReader
-from streamdpc_connectors.saved import Saved
+from streamdpc_connectors.streams.errors import WorkerError
+from streamdpc_connectors.streams.rows import RowReader
+from streamdpc_connectors.streams.saved import Saved
 
 logger = logging.getLogger("streamdpc")
 

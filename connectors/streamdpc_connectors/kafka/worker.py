@@ -11,16 +11,16 @@ from typing import Any, Literal
 from kafka import errors
 
 from streamdpc import DPCDetector
-from streamdpc._checks import whole
-from streamdpc_connectors.errors import WorkerError
+from streamdpc.hosting import whole
 from streamdpc_connectors.kafka.checkpoints import TOPIC_CONFIGS
 from streamdpc_connectors.kafka.clients import Clients, describe
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.membership import Membership
 from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.partition import Recipe
-from streamdpc_connectors.layout import Layout
-from streamdpc_connectors.times import parse_duration
+from streamdpc_connectors.streams.errors import WorkerError
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.times import parse_duration
 
 logger = logging.getLogger("streamdpc")
 

@@ -4,10 +4,10 @@ import pytest
 
 from streamdpc import DPCDetector
 from streamdpc_connectors import Layout
-from streamdpc_connectors.errors import BadRecord
 from streamdpc_connectors.kafka.partition import Partition, Recipe
-from streamdpc_connectors.rows import RowReader
-from streamdpc_connectors.saved import Saved
+from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.rows import RowReader
+from streamdpc_connectors.streams.saved import Saved
 from tests import synthetic
 from tests.connectors.kafka.rig import SMALL, feeds
 

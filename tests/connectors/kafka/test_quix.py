@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 from streamdpc import DPCDetector, StateError
-from streamdpc_connectors import Layout, journal, quix
+from streamdpc_connectors import Layout, quix
+from streamdpc_connectors.quix import journal
 from tests import synthetic
 from tests.connectors.kafka.rig import SMALL, feeds, wait_for
 

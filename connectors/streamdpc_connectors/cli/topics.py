@@ -1,0 +1,154 @@
+"""streamdpc kafka, publish and rebaseline"""
+
+import logging
+import os
+import signal
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+from streamdpc_connectors.cli import options
+from streamdpc_connectors.cli.terminal import say, session
+
+_ENVIRONMENT = "STREAMDPC_CLIENT_"
+
+_CONNECTION = options.Flags(
+    option("--bootstrap-servers", required=True, metavar="HOST:PORT,..."),
+    option(
+        "--client-option",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help=f"A kafka-python setting. {_ENVIRONMENT}KEY in the environment works too.",
+    ),
+    option(
+        "--client-options-file",
+        type=click.Path(exists=True, dir_okay=False),
+        help="KEY=VALUE lines. The environment overrides them, and flags override both.",
+    ),
+)
+
+
+def _connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
+    """Return the servers and the client options. An error never shows an option's text."""
+    values = _CONNECTION.take(flags)
+    pairs = []
+    if path := values.get("client_options_file"):
+        lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
+        pairs += [
+            (f"{path}, line {i}", line)
+            for i, line in enumerate(lines, 1)
+            if line.strip()[:1] not in "#"
+        ]
+    for name, value in os.environ.items():
+        if name.startswith(_ENVIRONMENT):
+            pairs.append((name, f"{name.removeprefix(_ENVIRONMENT)}={value}"))
+    pairs += [("--client-option", text) for text in values.get("client_option", ())]
+    settings: dict[str, str] = {}
+    for place, text in pairs:
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise click.UsageError(f"{place}: expected KEY=VALUE")
+        settings.pop(key.strip(), None)
+        settings[key.strip()] = value.strip()
+    # The client retries noisily, and we report the outcome ourselves.
+    logging.getLogger("kafka").setLevel(logging.CRITICAL)
+    return values["bootstrap_servers"], settings
+
+
+@click.command()
+@_CONNECTION
+@option("--input-topic", required=True)
+@option("--output-topic", required=True)
+@option("--group-id", required=True)
+@option("--emit", type=click.Choice(["all", "anomalies"]), help="[default: all]")
+@option("--exactly-once", is_flag=True, help="Write in transactions.")
+@option("--state-topic", help="[default: GROUP-INPUT-state]")
+@option("--dead-letter-topic", help="[default: OUTPUT-dead-letters]")
+@option("--checkpoint-interval", metavar="TIME", help="[default: 60s]")
+@option("--reset-state", is_flag=True, help="Discard the saved state, and warm up afresh.")
+@option("--max-streams", type=int, help="For each partition. [default: 1000]")
+@option("--idle-timeout", metavar="TIME", help="Evict a stream idle this long. [default: 7d]")
+@option("--metrics-port", type=click.IntRange(1, 65535), help="Serve Prometheus metrics.")
+@option("--metrics-host", help="[default: 127.0.0.1]")
+@options.FIELDS
+@options.STREAMS
+@options.DETECTOR
+def kafka(**flags: Any) -> None:
+    """Score a topic of JSON rows into another, until stopped."""
+    servers, client_options = _connection(flags)
+    with session(timestamps=True):
+        from streamdpc import DPCDetector
+        from streamdpc_connectors import Layout
+        from streamdpc_connectors.kafka import Worker
+
+        detector = DPCDetector(**options.DETECTOR.take(flags))
+        layout = Layout(**options.FIELDS.take(flags), **options.STREAMS.take(flags))
+        rest = options.given(flags)
+        worker = Worker(
+            servers, detector=detector, layout=layout, client_options=client_options, **rest
+        )
+
+        def stop(number: int, frame: Any) -> None:
+            signal.signal(number, signal.SIG_DFL)  # a second one ends us at once, which is safe too
+            worker.stop()
+
+        signal.signal(signal.SIGINT, stop)
+        signal.signal(signal.SIGTERM, stop)
+        worker.run()
+
+
+@click.command()
+@options.file_argument
+@_CONNECTION
+@option("--topic", required=True, help="Created with one partition if absent.")
+@option("--key", help="The key of every message.")
+@option("--key-field", metavar="NAME", help="The field that holds each message's key.")
+@option("--name-field", metavar="NAME", help="For one reading a row: its channel's name.")
+@option("--value-field", metavar="NAME", help="And its value. [default: value]")
+@option("--rate", type=click.FloatRange(0, min_open=True), help="Messages a second.")
+@options.strict
+@options.FIELDS
+@options.FILE
+def publish(
+    file: str, topic: str, key: str | None, rate: float | None, strict: bool, **flags: Any
+) -> None:
+    """Replay FILE into a topic, one JSON message a row."""
+    servers, client_options = _connection(flags)
+    with session(file):
+        from streamdpc_connectors import Layout
+        from streamdpc_connectors.files.blocks import Faults
+        from streamdpc_connectors.files.description import Overrides
+        from streamdpc_connectors.files.reader import read_blocks
+        from streamdpc_connectors.files.text import Source
+        from streamdpc_connectors.kafka import publishing
+        from streamdpc_connectors.kafka.clients import Clients
+        from streamdpc_connectors.streams.rows import Row
+
+        fields, given = options.FIELDS.take(flags), Overrides(**options.FILE.take(flags))
+        # Readings are sent as they are. The interval is there because a layout of them has one.
+        layout = Layout(**fields, **options.given(flags), interval=flags["name_field"] and 1)
+        with closing(Source(file)) as source:
+            blocks = read_blocks(source, layout, given, Faults(strict))[1]
+            rows = (map(Row, block.keys, block.times, block.readings()) for block in blocks)
+            sent = publishing.publish(
+                Clients(servers, client_options), topic, rows, layout, key, rate
+            )
+        say(f"{sent} messages sent to {topic}")
+
+
+@click.command()
+@_CONNECTION
+@option("--input-topic", "--topic", required=True, help="The worker's input topic.")
+@option("--key", help="The stream's key. [default: the streams that have none]")
+def rebaseline(input_topic: str, key: str | None, **flags: Any) -> None:
+    """Tell a stream's detector that what comes next is the new normal."""
+    servers, client_options = _connection(flags)
+    with session():
+        from streamdpc_connectors.kafka.clients import Clients
+        from streamdpc_connectors.kafka.publishing import send_rebaseline
+
+        send_rebaseline(Clients(servers, client_options), input_topic, key)
+        say(f"sent to {input_topic}; the worker's log will say whether it has that stream")

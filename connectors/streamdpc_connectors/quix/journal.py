@@ -1,0 +1,114 @@
+"""Keep one stream in a key-value store, as a rare snapshot and the rows since.
+
+    streamdpc/chunk/<i>   the snapshot, in pieces
+    streamdpc/page/<i>    rows since then, a line of JSON each
+    streamdpc/head        `_HEAD`, then the rows that do not yet fill a page
+
+Most rows rewrite the head alone. It names its writer and counts the rows, so the stream in memory
+is the stored one exactly while the stored head is the one that it last wrote.
+"""
+
+import json
+import logging
+import os
+import struct
+from collections.abc import Mapping
+from contextlib import suppress
+from math import isfinite
+from typing import Any, Protocol
+
+import orjson
+
+from streamdpc import StateError
+from streamdpc.hosting import FORMAT_VERSION, check_version
+from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.records import Record
+from streamdpc_connectors.streams.rows import Row
+from streamdpc_connectors.streams.saved import CHUNK_BYTES, Saved, chunks_of, pack_streams
+from streamdpc_connectors.streams.stream import Stream
+
+logger = logging.getLogger("streamdpc")
+
+_SNAPSHOT_EVERY = 2000  # messages; a restore replays at most this many
+# Each page is a message of the store's changelog, and each commit rewrites up to one in the head.
+_PAGE_BYTES = 4096
+_HEAD = struct.Struct("<I8sQII")  # format version, writer, messages ever, pages, chunks
+_HEAD_KEY = b"streamdpc/head"
+_PAGE_KEY = b"streamdpc/page/%d"
+_CHUNK_KEY = b"streamdpc/chunk/%d"
+
+
+class Store(Protocol):
+    def get_bytes(self, key: Any) -> bytes | None: ...
+    def set_bytes(self, key: Any, value: bytes) -> None: ...
+
+
+class Journal:
+    def __init__(self, blank: Stream, settings: Mapping[str, Any], store: Store) -> None:
+        """Restore the stream that ``store`` holds. If it holds none, begin with ``blank``."""
+        self._stream, self._settings = blank, settings
+        self._writer = os.urandom(8)
+        self._messages = self._pages = self._chunks = 0
+        self._tail = b""
+        self._head = store.get_bytes(_HEAD_KEY)
+        if self._head is not None:
+            self._restore(self._head, store)
+        elif store.get_bytes(_CHUNK_KEY % 0) is not None:
+            logger.warning("key %r: the store has lost its state, so it warms up afresh", blank.key)
+
+    def matches(self, store: Store) -> bool:
+        return store.get_bytes(_HEAD_KEY) == self._head
+
+    def take(self, row: Row | None, timestamp_ms: int, store: Store) -> list[Record]:
+        """Write a row down, then score it. None stands for a new baseline."""
+        line = _line(timestamp_ms, row)
+        if self._messages % _SNAPSHOT_EVERY == 0:
+            self._snapshot(store)
+        self._messages += 1
+        self._tail += line
+        if len(self._tail) >= _PAGE_BYTES:
+            store.set_bytes(_PAGE_KEY % self._pages, self._tail)
+            self._pages, self._tail = self._pages + 1, b""
+        counts = self._messages, self._pages, self._chunks
+        self._head = _HEAD.pack(FORMAT_VERSION, self._writer, *counts) + self._tail
+        store.set_bytes(_HEAD_KEY, self._head)
+        return self._apply(row, timestamp_ms)
+
+    def _apply(self, row: Row | None, timestamp_ms: int) -> list[Record]:
+        if row is None:
+            self._stream.detector.rebaseline()
+            return []
+        return self._stream.take(row, timestamp_ms)
+
+    def _snapshot(self, store: Store) -> None:
+        chunks = chunks_of(pack_streams([self._stream], self._settings, messages=self._messages))
+        for i, chunk in enumerate(chunks):
+            store.set_bytes(_CHUNK_KEY % i, chunk)
+        self._chunks, self._pages, self._tail = len(chunks), 0, b""
+
+    def _restore(self, head: bytes, store: Store) -> None:
+        version, _, self._messages, self._pages, self._chunks = _HEAD.unpack_from(head)
+        check_version(version)
+        self._tail = head[_HEAD.size :]
+        saved = Saved(_joined(store, _CHUNK_KEY, self._chunks))
+        (self._stream,) = saved.streams(self._settings, self._stream.layout)
+        lines = (_joined(store, _PAGE_KEY, self._pages) + self._tail).splitlines()
+        if saved.values["messages"] + len(lines) != self._messages:
+            raise StateError("the store has lost rows since the last snapshot")
+        for timestamp_ms, row in map(json.loads, lines):
+            with suppress(BadRecord):  # it was reported the first time
+                self._apply(row and Row(*row), timestamp_ms)
+
+
+def _joined(store: Store, key: bytes, count: int) -> bytes:
+    return b"".join(store.get_bytes(key % i) or b"" for i in range(count))
+
+
+def _line(timestamp_ms: int, row: Row | None) -> bytes:
+    if row and not isfinite(sum(row.readings.values())):  # orjson would write null for these
+        line = json.dumps([timestamp_ms, row], default=str).encode()
+    else:
+        line = orjson.dumps([timestamp_ms, row and tuple(row)], default=str)
+    if len(line) > CHUNK_BYTES:
+        raise BadRecord(f"longer than the limit of {CHUNK_BYTES} bytes once flattened")
+    return line + b"\n"

@@ -1,0 +1,117 @@
+"""Gather single readings into one row for each interval of event time."""
+
+import logging
+from collections.abc import Mapping
+from heapq import heapify, heappop, heappush
+from typing import Any, cast
+
+from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.limits import MAX_FIELDS
+from streamdpc_connectors.streams.times import format_time
+
+logger = logging.getLogger("streamdpc")
+
+# A reading more than this many intervals ahead of the clock is a leap. The clock follows only
+# when several readings in a row agree, so one wrong stamp cannot make the rest late.
+_LEAP = 5
+_WITNESSES = 3
+# If this many readings in a row then belong before the leap, it was wrong all the same.
+_RECANT = 20
+# Open intervals that may lie beyond the clock.
+_MOST_AHEAD = 1000
+
+Gathered = list[tuple[str, dict[str, float]]]
+
+
+class Gatherer:
+    """An interval closes once the stream's clock is a grace period past its end.
+
+    A channel's value in an interval is its latest reading by event time. An interval with no
+    readings gives no row.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.interval = round(cast(float, layout.interval) * 1e6)
+        self.grace = round(cast(float, layout.grace) * 1e6)
+        self.carry = layout.fill == "carry"
+        self.open: dict[int, dict[str, tuple[int, float]]] = {}
+        self.carried: dict[str, float] = {}
+        self.clock: int | None = None
+        self.leaps: list[int] = []  # the times of the latest readings, while all are leaps
+        self.before_leap: int | None = None
+        self.doubts = 0
+        self.late = 0
+        self._starts: list[int] = []
+
+    def add(self, time: int, readings: Mapping[str, float]) -> Gathered:
+        """Take in readings, and return the rows that they close."""
+        start = time - time % self.interval
+        if self._closed(start) and not self._recant(time):
+            self._drop(time, "came after its interval had closed; a longer --grace would admit it")
+            return []
+        self.doubts = 0
+        if start not in self.open:
+            self.open[start] = {}
+            heappush(self._starts, start)
+        row = self.open[start]
+        if len(row) + len(readings) > MAX_FIELDS and len(row.keys() | readings) > MAX_FIELDS:
+            raise BadRecord(f"its interval has more channels than the limit of {MAX_FIELDS}")
+        for name, value in readings.items():
+            if value == value and (name not in row or time >= row[name][0]):
+                row[name] = time, value
+        self._tick(time)
+        rows = []
+        while self._starts and self._closed(self._starts[0]):
+            rows.append(self._close())
+        if len(self.open) > self.grace // self.interval + _MOST_AHEAD:
+            furthest = max(self._starts)
+            del self.open[furthest]
+            self._starts.remove(furthest)
+            heapify(self._starts)
+            self._drop(furthest, "is too far ahead of the rest to be kept")
+        return rows
+
+    def flush(self) -> Gathered:
+        """Close every open interval."""
+        return [self._close() for _ in range(len(self._starts))]
+
+    def _closed(self, start: int) -> bool:
+        return self.clock is not None and start + self.interval + self.grace <= self.clock
+
+    def _tick(self, time: int) -> None:
+        if self.clock is not None and time <= self.clock + self.grace + _LEAP * self.interval:
+            self.clock, self.leaps = max(self.clock, time), []
+            return
+        self.leaps.append(time)
+        if len(self.leaps) == _WITNESSES:
+            self.before_leap, self.clock, self.leaps = self.clock, min(self.leaps), []
+
+    def _recant(self, time: int) -> bool:
+        self.leaps = []
+        self.doubts = self.doubts + 1 if self.before_leap and time > self.before_leap else 0
+        if self.doubts < _RECANT:
+            return False
+        self.clock, self.before_leap = time, None
+        return True
+
+    def _close(self) -> tuple[str, dict[str, float]]:
+        start = heappop(self._starts)
+        readings = {name: value for name, (_, value) in self.open.pop(start).items()}
+        if self.carry:
+            silent = [item for item in self.carried.items() if item[0] not in readings]
+            self.carried = readings = dict([*silent, *sorted(readings.items())][-MAX_FIELDS:])
+        return format_time(start), readings
+
+    def _drop(self, time: int, why: str) -> None:
+        self.late += 1
+        if str(self.late).strip("0") == "1":  # the 1st, 10th, 100th and so on
+            logger.warning("a reading at %s %s (%d dropped)", format_time(time), why, self.late)
+
+    def state(self) -> dict[str, Any]:
+        names = ("carried", "clock", "leaps", "before_leap", "doubts", "late")
+        return {"open": list(self.open.items()), **{name: getattr(self, name) for name in names}}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, open=dict(state["open"]))
+        self._starts = sorted(self.open)

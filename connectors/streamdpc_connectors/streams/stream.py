@@ -1,0 +1,108 @@
+"""One stream: its detector, and what stands between the records and the detector."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from streamdpc import DPCDetector, Verdicts
+from streamdpc.hosting import (
+    Array,
+    brief_verdict,
+    detector_from_bytes,
+    detector_to_bytes,
+    pack,
+    unpack,
+)
+from streamdpc_connectors.streams.counters import CounterWatch
+from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.gather import Gathered, Gatherer
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.records import Record, record
+from streamdpc_connectors.streams.rows import Row
+from streamdpc_connectors.streams.times import format_time, parse_time
+
+_KIND = "stream"
+
+
+class Stream:
+    def __init__(self, key: str | None, detector: DPCDetector, layout: Layout) -> None:
+        self.key = key
+        self.detector = detector
+        self.layout = layout
+        self.gatherer = Gatherer(layout) if layout.interval else None
+        self.counters = CounterWatch()
+        self.last_seen = 0  # the timestamp of its latest message, in milliseconds
+
+    @property
+    def late(self) -> int:
+        return self.gatherer.late if self.gatherer else 0
+
+    def take(self, row: Row, timestamp_ms: int | None) -> list[Record]:
+        """Take in one message's row, and return the records that it completes."""
+        time = row.time
+        if time is None and timestamp_ms is not None and 0 <= timestamp_ms < 1e14:
+            time = format_time(1000 * timestamp_ms)
+        if self.gatherer:
+            return [self._score(*gathered) for gathered in self.gather(time, row.readings)]
+        return [self._score(time, row.readings)]
+
+    def gather(self, time: Any, readings: Mapping[str, float]) -> Gathered:
+        assert self.gatherer
+        try:
+            moment = parse_time(time, self.layout.day_first)
+        except ValueError as error:
+            raise BadRecord(str(error)) from None
+        self.refuse_what_has_no_logarithm(readings)
+        return self.gatherer.add(moment, readings)
+
+    def finish(self) -> list[Record]:
+        """Score the intervals that are still open."""
+        return [self._score(*row) for row in self.gatherer.flush()] if self.gatherer else []
+
+    def refuse_what_has_no_logarithm(self, readings: Mapping[str, float]) -> None:
+        for name, value in readings.items() if self.detector.differencing == "log" else ():
+            if -np.inf < value <= 0 and name not in self.counters.found:
+                raise BadRecord(f"{name!r:.80} is {value:g}, and log returns need values above 0")
+
+    def _score(self, time: Any, readings: dict[str, float]) -> Record:
+        self.refuse_what_has_no_logarithm(readings)
+        if found := self.counters.found:
+            readings = {name: value for name, value in readings.items() if name not in found}
+        elif self.counters.rows_left:
+            self.counters.see(readings, self.layout.columns)
+        verdict = brief_verdict(self.detector, readings)
+        self.detector.learn_one(readings)
+        return record(self.key, time, verdict)
+
+    def score_many(self, values: Array, names: list[str], trusted: Collection[str]) -> Verdicts:
+        """Score rows that are already whole, as `take` would one at a time."""
+        watched = min(self.counters.rows_left, len(values))
+        for row in values[:watched].tolist():
+            self.counters.see(dict(zip(names, row, strict=True)), trusted)
+        if found := [j for j, name in enumerate(names) if name in self.counters.found]:
+            values = values.copy()
+            values[watched:, found] = np.nan
+        return self.detector.process_many(values, names)
+
+    def to_bytes(self) -> bytes:
+        values = {
+            "key": self.key,
+            "last_seen": self.last_seen,
+            "counters": asdict(self.counters),
+            "gatherer": self.gatherer and self.gatherer.state(),
+        }
+        return pack(
+            _KIND, values, {"detector": np.frombuffer(detector_to_bytes(self.detector), np.uint8)}
+        )
+
+    @classmethod
+    def from_bytes(cls, data: bytes, layout: Layout) -> "Stream":
+        values, arrays = unpack(_KIND, data)
+        stream = cls(values["key"], detector_from_bytes(arrays["detector"].tobytes()), layout)
+        stream.last_seen = values["last_seen"]
+        stream.counters = CounterWatch(**values["counters"])
+        if stream.gatherer:
+            stream.gatherer.restore(values["gatherer"])
+        return stream

@@ -1,0 +1,59 @@
+"""The shape of every check."""
+
+from typing import ClassVar, NamedTuple
+
+from streamdpc._compile import Array
+from streamdpc.engine.lowering import compiled_method
+from streamdpc.engine.model.faults import explain_surprise
+from streamdpc.engine.model.refit import Past
+from streamdpc.engine.model.state import Model
+from streamdpc.engine.structs import Struct, fitted
+
+
+class Tail(NamedTuple):
+    """How a check's lines are read off its past errors.
+
+    The defaults suit a running mean: neighbouring rows say much the same, and false alarms come
+    in runs.
+    """
+
+    weight: float = 0.1  # its part of the false alarms, beside the other checks' weights
+    fraction: float = 0.1  # the top share of the errors to which the tail is fitted
+    steepest: float = 1.0  # a heavier tail than this is made of events, not of noise
+
+
+class Check(Struct):
+    """One question about a row. Its name, and an alarm's reason, is its class's in lower case.
+
+    A subclass declares its state as fields: see `structs`. `measure` and `blame` are compiled,
+    so they use loops and make no arrays.
+    """
+
+    tail: ClassVar[Tail] = Tail()
+    # A sudden check reports events and not states. Its alarms take the top of the scale, and it
+    # still counts while a new baseline waits for its model.
+    is_sudden: ClassVar[bool] = False
+
+    # A running mean should stop here, a little over the lines, so that it falls back as soon
+    # after a huge fault as after a small one.
+    ceiling: float = fitted()
+
+    def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        """Follow a new model, which is fitted ``afresh`` at the start and on a new baseline.
+
+        The fields still hold their old values, with any new channel's at zero.
+        """
+
+    @compiled_method
+    def measure(self, model: Model, calm_rows: int) -> float:
+        """Take in the row that the model has just followed, and return its error.
+
+        That is a square, near 1 on a normal row, or 0 if the check has nothing to say.
+        ``calm_rows`` counts the unsuspected rows just before this one.
+        """
+        raise NotImplementedError
+
+    @compiled_method
+    def blame(self, model: Model, out: Array) -> None:
+        """Fill ``out`` with each channel's part in the latest error, on any scale."""
+        explain_surprise(model, out)

@@ -1,0 +1,34 @@
+"""Have the recent rows been rebuilt badly? More noise does that, and so does a loose relation."""
+
+from streamdpc._compile import inlined
+from streamdpc.engine.checks.base import Check
+from streamdpc.engine.model.refit import Past
+from streamdpc.engine.model.state import Model
+
+# Some fifteen rows: enough to average noise away, and few enough for an alarm to end soon.
+_RATE = 0.07
+# A spike is a lone one after this many calm rows.
+_LONE = 3
+
+
+@inlined
+def with_surprise(mean: float, unit: float, model: Model, calm_rows: int) -> float:
+    """Return a running mean with the latest surprise, in ``unit``, taken in.
+
+    A lone spike is no noise, but one surprise after another is.
+    """
+    weight = min(model.tolerance / model.surprise, 1.0) if calm_rows >= _LONE else 1.0
+    return mean + weight * _RATE * (unit * min(model.surprise, model.tolerance) - mean)
+
+
+class Noise(Check):
+    mean: float
+
+    def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        if afresh:
+            self.mean = 1.0
+
+    def measure(self, model: Model, calm_rows: int) -> float:
+        error = with_surprise(self.mean, 1.0, model, calm_rows)
+        self.mean = min(error, self.ceiling)
+        return error

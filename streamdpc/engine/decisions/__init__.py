@@ -1,0 +1,1 @@
+"""From the checks' errors to a score, a blame, and whether the row is learnt."""

@@ -1,0 +1,178 @@
+"""What is learnt, and when.
+
+A rolling window would learn a lasting fault as normal. So a run of suspect rows starts a hold:
+until it ends there is no refit. A hold that ends by itself is taken out of the window. One that
+runs to its limit becomes the new baseline, and the old model stands in until there are rows
+enough for a new one.
+
+`observe` runs on each row, in the step. When it says so, the engine calls `settle`.
+"""
+
+from math import exp
+
+import numpy as np
+
+from streamdpc._compile import inlined
+from streamdpc.engine.checks.noise import with_surprise
+from streamdpc.engine.model.state import Model
+from streamdpc.engine.model.window import Window
+from streamdpc.engine.settings import Settings
+from streamdpc.engine.structs import Struct
+
+# This many suspect rows in a row are a lasting change, not a burst of noise.
+_LASTING = 8
+# A hold ends this far under the watch lines, so that a fault near them is not learnt in parts.
+_RELEASE = 0.25
+# A hold that ends by itself this soon was a burst. Its rows are learnt, so that a stream prone to
+# bursts raises its own lines.
+_BRIEF = 60
+# A burst with this many surprises, twice what starts a hold, was a fault. Were it learnt, it would
+# hide the next of its kind.
+_FAULTY = 16
+# A fault often flickers before it starts a hold, so this many earlier rows go with it.
+_ONSET = 16
+# Each hold that runs out cuts the next to this share, since the stream is one that often shifts.
+# The limit grows back by a factor of e over `_REGROWTH` rows learnt.
+_SHORTENING = 0.25
+_REGROWTH = 10_000
+_SHORTEST_HOLD = 100
+# Rows in which the running means catch up with a new baseline. They are not scored.
+_SETTLING = 5
+# A young model is refitted each time its rows have grown by this share.
+_GROWTH = 0.2
+# A refit restarts the checks from the window's end, so it waits for this many calm rows.
+_CALM_BEFORE_REFIT = 20
+_LONGEST_WAIT = 100
+_NEVER = 2**52
+
+
+class Learning(Struct):
+    suspect_rows: int  # in a row, over a watch line
+    calm_rows: int  # in a row, under all of them
+    held_rows: int  # in the present hold
+    dropped_rows: int  # of those, the ones that the window no longer has room for
+    released_rows: int  # in the hold that the latest row ended
+    hold_limit: float
+
+    due: int  # the window's size at the next refit
+    learnt_rows: int  # that refits have taken in since the baseline was set
+    calibration_left: int  # rows of warm-up whose errors the lines still need
+
+    is_stale: bool  # the model is from before the present baseline
+    stale_rows: int
+    stale_surprise: float  # the running mean of the surprises that the stale model has had
+    is_new_baseline: bool  # the next row is the first under it
+
+
+@inlined
+def allowance(learning: Learning) -> float:
+    """Under a stale model, only what is new beside the recent rows counts."""
+    return max(learning.stale_surprise, 1.0) if learning.is_stale else 1.0
+
+
+@inlined
+def is_settling(learning: Learning) -> bool:
+    return learning.is_stale and learning.stale_rows < _SETTLING
+
+
+@inlined
+def observe(learning: Learning, model: Model, suspicion: float) -> None:
+    """Begin, lengthen or end a hold. A hold reaches back to the first of its suspect rows."""
+    if learning.is_stale:
+        learning.stale_rows += 1
+        learning.stale_surprise = with_surprise(
+            learning.stale_surprise, allowance(learning), model, learning.calm_rows
+        )
+    may_hold = learning.hold_limit >= 1 and not (learning.is_stale or learning.calibration_left)
+    learning.suspect_rows = learning.suspect_rows + 1 if suspicion > 0 else 0
+    learning.released_rows = learning.held_rows if suspicion <= -_RELEASE else 0
+    if learning.held_rows:
+        learning.held_rows = 0 if learning.released_rows else learning.held_rows + 1
+    elif learning.suspect_rows >= _LASTING and may_hold:
+        learning.held_rows = _LASTING
+    learning.calm_rows = 0 if suspicion > 0 or learning.held_rows else learning.calm_rows + 1
+
+
+@inlined
+def must_settle(learning: Learning, size: int) -> bool:
+    """Say whether a hold has ended or run out, or a refit is due, at this size of the window."""
+    if learning.held_rows:
+        return learning.held_rows >= int(learning.hold_limit)
+    urgent = learning.is_stale or learning.calibration_left > 0
+    wait = 0 if urgent or learning.calm_rows >= _CALM_BEFORE_REFIT else _LONGEST_WAIT
+    return learning.released_rows > 0 or size >= learning.due + wait
+
+
+def begin(learning: Learning, settings: Settings) -> None:
+    learning.hold_limit = min(settings.adapt_after, _NEVER)
+    learning.calibration_left = settings.calibration
+    learning.due = settings.warmup - settings.calibration
+
+
+def rows_to_judge(learning: Learning, window: Window) -> int:
+    """Return how many rows to put to the step at once: those until it must stop for a refit."""
+    return max(learning.due - window.size, 0) + _LONGEST_WAIT
+
+
+def settle(learning: Learning, window: Window, tolerance: float, settings: Settings) -> bool:
+    """Act on what `must_settle` found, and say whether to refit now."""
+    if learning.held_rows:  # the hold has run out
+        shifts_often = learning.hold_limit < settings.adapt_after / 2
+        shortest = min(_SHORTEST_HOLD, settings.adapt_after)
+        learning.hold_limit = max(learning.hold_limit * _SHORTENING, shortest)
+        held = learning.held_rows - learning.dropped_rows
+        start_baseline(learning, window, window.size if shifts_often else held, settings)
+        return window.size >= learning.due
+    if released := learning.released_rows:  # the change went away
+        stop = window.size - 1
+        start = stop - (released - learning.dropped_rows)
+        start = min(max(start - _ONSET, window.fitted), start)
+        n_surprises = (window.notes.surprise[start:stop] > np.log(tolerance)).sum()
+        if released > _BRIEF or n_surprises >= _FAULTY:
+            window.forget(start, stop)
+        learning.dropped_rows = 0
+        learning.due = max(learning.due, window.size)
+        return False
+    return True
+
+
+def start_baseline(learning: Learning, window: Window, keep: int, settings: Settings) -> None:
+    """Make the newest ``keep`` rows, and those to come, the only normal."""
+    recent = window.notes.surprise[max(window.size - 10, 0) : window.size]
+    recent = recent[~np.isnan(recent)]
+    window.keep_last(min(keep, settings.window_size))
+    window.fitted = learning.learnt_rows = learning.stale_rows = 0
+    learning.held_rows = learning.dropped_rows = learning.suspect_rows = 0
+    learning.is_stale = learning.is_new_baseline = True
+    learning.stale_surprise = exp(np.median(recent)) if len(recent) else 1.0
+    learning.due = settings.first_fit
+
+
+def bound_hold(learning: Learning, window: Window, settings: Settings) -> None:
+    """However long a hold is, a window of it is enough."""
+    held = learning.held_rows - learning.dropped_rows
+    if held > 1.25 * settings.window_size + _BRIEF:
+        learning.dropped_rows += held - settings.window_size
+        window.forget(window.size - held, window.size - settings.window_size)
+
+
+def take_in(learning: Learning, window: Window, calibrates: bool, settings: Settings) -> None:
+    """Count the rows since the last refit as learnt, and cut the window to its size."""
+    arrived = window.size - window.fitted
+    if calibrates:
+        learning.calibration_left = max(learning.calibration_left - arrived, 0)
+    if not learning.is_stale:
+        grown = learning.hold_limit * exp(min(arrived / _REGROWTH, 50))
+        learning.hold_limit = min(grown, settings.adapt_after, _NEVER)
+    learning.learnt_rows += arrived
+    window.keep_last(settings.window_size)
+    window.fitted = window.size
+
+
+def schedule(learning: Learning, window: Window, settings: Settings) -> None:
+    """Set when the next refit is due."""
+    interval = min(settings.refit_every, settings.window_size)
+    interval = min(interval, max(int(learning.learnt_rows * _GROWTH), 10))
+    learning.due = window.size + min(interval, learning.calibration_left or interval)
+    learning.suspect_rows = 0
+    window.trim(2 * interval)

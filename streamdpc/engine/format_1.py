@@ -1,0 +1,86 @@
+"""Rewrite a detector's state of format 1 under the names of format 2.
+
+Format 1 kept the model and the running state as two tables, with a row for each vector. The
+window, the past errors, the hold and the components carry over as they are. The engine then works
+the rest out from the window.
+"""
+
+import numpy as np
+
+from streamdpc.engine.saving import Arrays, Values
+
+_CHECKS = ("spike", "noise", "shift")
+_TABLE_ROWS = {
+    "scaling.centre": 0,
+    "scaling.per_unit": 1,
+    "scaling.limit": 2,
+    "precision": 3,
+    "unit_fault": 7,
+}
+
+
+def upgraded(values: Values, old: Arrays) -> tuple[Values, Arrays]:
+    notes = old["notes"]
+    arrays = {
+        "window.rows": old["rows"],
+        "window.surprise": notes[:, 0],
+        "window.factors": notes[:, 3:],
+    }
+    for i, name in enumerate(_CHECKS):
+        history = old["history"][i]
+        arrays[f"window.errors.{name}"] = notes[:, i]
+        arrays[f"history.{name}"] = history[np.isfinite(history)]
+    numbers = {
+        "model.inflation": values["youth"],
+        "learning.due": values["due"],
+        "learning.calibration_left": values["calibration_left"],
+        "learning.learnt_rows": values["learnt"],
+        "learning.hold_limit": min(values["hold_limit"], 2**52),
+        "learning.dropped_rows": values["shed"],
+        "learning.is_stale": values["fresh"],
+        "learning.is_new_baseline": values["announce"],
+    }
+    sizes = {}
+    if "table" in old:
+        d, m = old["loadings"].shape
+        sizes = {"channels": m, "factors": len(old["newest"]), "states": d}
+        arrays |= _model(old)
+        _, spread, run, calm, held, surprised, age = np.nan_to_num(old["tracker"][0, :7]).tolist()
+        numbers |= {
+            "model.was_surprised": surprised,
+            "checks.noise.mean": spread,
+            "learning.stale_surprise": spread,
+            "learning.suspect_rows": run,
+            "learning.calm_rows": calm,
+            "learning.held_rows": held,
+            "learning.stale_rows": max(age, 0),
+        }
+    return values | {"sizes": sizes, "numbers": numbers}, arrays
+
+
+def _model(old: Arrays) -> Arrays:
+    table, tracker, (d, m) = old["table"], old["tracker"], old["loadings"].shape
+    q = len(old["sudden"])
+    arrays = {name: table[row, :m] for name, row in _TABLE_ROWS.items()} | {
+        "scaling.columns": old["columns"],
+        "loadings": old["loadings"],
+        "newest": old["newest"],
+        "whitener": old["sudden"],
+        "autoregression": table[6, :q],
+        "gaps.long": np.full(m, 3.0),
+        "gaps.usual_move": np.ones(m),
+        "gaps.noise": table[3, :m] ** -0.5,
+        "mean": tracker[1, :m],
+        "move_state": tracker[2, :d],
+        "reading_state": tracker[3, :d],
+        "last_errors": tracker[4, :q],
+        "direction": tracker[5, :q],
+    }
+    for name, rows in (("steady", table[8:]), ("filter", tracker[16:])):
+        parts = np.split(rows[:, : m + 2 * d], [m, m + d], axis=1)
+        arrays |= {
+            f"{name}.{k}": a for k, a in zip(("gain", "carry", "covariance"), parts, strict=True)
+        }
+    return {f"model.{name}": array for name, array in arrays.items()} | {
+        "checks.shift.wanders": table[4, :m]
+    }

@@ -1,0 +1,1 @@
+"""Named readings become a row of numbers."""

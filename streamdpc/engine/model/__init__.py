@@ -1,0 +1,1 @@
+"""What normal is, and what it makes of each new row."""

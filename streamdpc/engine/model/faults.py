@@ -1,0 +1,90 @@
+"""Find the channel that a surprise comes from, and take its fault out of the row.
+
+A fault in one channel leaves a signature s in the innovations u. With whitener P, it could explain
+(s' P u)^2 / (s' P s) of their size. A real fault in one channel always explains the most, however
+the filter and the correlations smear it over the others.
+"""
+
+import numpy as np
+
+from streamdpc._compile import Array, inlined, inner_kernel, lean_kernel
+from streamdpc.decomposition.linalg import combine, multiply
+from streamdpc.engine.model.gaps import PLAINLY_WRONG
+from streamdpc.engine.model.state import Model
+from streamdpc.engine.model.tracking import innovate
+from streamdpc.engine.model.whitening import distance, fill_missing
+
+# An event that touches more channels than this is taken out only in part.
+_MOST_CORRECTIONS = 6
+
+
+@lean_kernel
+def measure_unit_faults(model: Model, signature: Array) -> None:
+    """Fill in s' P s for each channel. ``signature`` is room for one s."""
+    d, m = model.loadings.shape
+    gain, response = model.steady.gain, model.state_room
+    for j in range(m):
+        for a in range(d):
+            response[a] = -gain[a, j]
+        combine(response, model.loadings, signature)
+        signature[j] += 1.0
+        for c in range(model.newest.shape[0]):
+            signature[m + c] = gain[model.newest[c], j]
+        model.unit_fault[j] = distance(model.whitener, signature, model.entry_room) + 1e-300
+
+
+@inner_kernel
+def _project(model: Model, u: Array, out: Array) -> float:
+    """Fill ``out`` with each channel's s' P u, and return u' P u.
+
+    That is P u, taken backwards through the filter's correction.
+    """
+    d, m = model.loadings.shape
+    whitened, back = model.entry_room, model.state_room
+    size = distance(model.whitener, u, whitened)
+    multiply(model.loadings, whitened, back)
+    for c in range(model.newest.shape[0]):
+        back[model.newest[c]] -= whitened[m + c]
+    for a in range(d):
+        for j in range(m):
+            whitened[j] -= back[a] * model.filter.gain[a, j]
+    for j in range(m):
+        out[j] = 0.0 if np.isnan(model.usable[j]) else whitened[j]
+    return size
+
+
+@inner_kernel
+def explain_surprise(model: Model, out: Array) -> None:
+    """Fill ``out`` with how much of the latest row's surprise each channel could explain."""
+    _project(model, model.direction, out)
+    for j in range(out.shape[0]):
+        out[j] = out[j] * out[j] / model.unit_fault[j]
+
+
+@inlined
+def take_fault_out(model: Model, finely: bool) -> None:
+    """Take out plain faults, then if ``finely`` the most likely, until the row is in tolerance.
+
+    Only the fault goes. Were the row's ordinary news dropped too, the channels that follow with a
+    delay would surprise the filter in turn, and the alarm would feed itself.
+    """
+    fault, along, unit = model.fault, model.channel_room, model.unit_fault
+    enough = model.tolerance * model.inflation * model.errors.shape[0]
+    for j in range(fault.shape[0]):
+        move = model.usable[j] - model.mean[j]
+        fault[j] = move if abs(move) > PLAINLY_WRONG else 0.0
+    for corrections in range(_MOST_CORRECTIONS + 1):
+        innovate(model)
+        fill_missing(model.whitener, model.innovations)
+        size = _project(model, model.innovations, along)
+        if size <= enough or not finely or corrections == _MOST_CORRECTIONS:
+            break
+        worst = 0
+        for j in range(fault.shape[0]):
+            if along[j] * along[j] * unit[worst] > along[worst] * along[worst] * unit[j]:
+                worst = j
+        if not along[worst]:
+            break
+        move = model.usable[worst] - model.mean[worst]
+        left = move - fault[worst] - along[worst] / unit[worst]
+        fault[worst] = move - min(max(left, -PLAINLY_WRONG), PLAINLY_WRONG)

@@ -1,0 +1,73 @@
+"""The model's part of the step: all that it makes of one new row."""
+
+import numpy as np
+
+from streamdpc._compile import Array, inlined
+from streamdpc.engine.model.faults import take_fault_out
+from streamdpc.engine.model.gaps import MEAN_RATE
+from streamdpc.engine.model.scaling import standardize_row
+from streamdpc.engine.model.state import Model
+from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
+from streamdpc.engine.model.whitening import distance, fill_missing
+
+# The cosine above which two surprises point the same way.
+_ALIKE = 0.5
+# A correction rests on the rows before it, so one after another can run away. Past this share of
+# recent rows only plain faults are taken out, and the filter, which is stable, is left to itself.
+_TOO_OFTEN = 0.5
+
+
+@inlined
+def follow(model: Model, row: Array, allowance: float, take_jumps: bool) -> None:
+    """Take in a window's row. Surprises are divided by ``allowance``.
+
+    A surprise is dropped as a spike. If it repeats, or with ``take_jumps``, it moves the mean.
+    """
+    standardize_row(model.scaling, row, model.readings)
+    whole = predict(model)
+    innovate(model)
+    size, alike = _measure(model, whole)
+    model.surprise = max(size / (model.inflation * allowance), 1e-12)
+    repeats = alike and model.was_surprised
+    model.was_surprised = model.surprise > model.tolerance
+    if model.was_surprised:
+        take_fault_out(model, model.surprise_rate < _TOO_OFTEN or take_jumps)
+    model.surprise_rate += MEAN_RATE * (model.was_surprised - model.surprise_rate)
+    absorb(model, whole, repeats or take_jumps)
+    reconstruct(model, model.believed, model.reading_state, model.reconstruction)
+
+
+@inlined
+def _measure(model: Model, whole: bool) -> tuple[float, bool]:
+    """Return the innovations' mean square, and whether they point as the last row's did.
+
+    A missing entry counts as a typical one.
+    """
+    u, whitened = model.innovations, model.entry_room
+    missing = 0 if whole else fill_missing(model.whitener, u)
+    size = distance(model.whitener, u, whitened)
+    along, unit = 0.0, 1.0 / np.sqrt(size + 1e-300)
+    for i in range(u.shape[0]):
+        along += whitened[i] * unit * model.direction[i]
+        model.direction[i] = u[i] * unit
+    return (size + missing) / u.shape[0], along > _ALIKE
+
+
+@inlined
+def has_evidence(model: Model) -> bool:
+    """Say whether any channel of the latest row could be judged."""
+    count = 0
+    for j in range(model.usable.shape[0]):
+        count += not np.isnan(model.usable[j])
+    return count > 0
+
+
+@inlined
+def reconstruction_error(model: Model, row: Array) -> float:
+    """Return the latest row's sum of squared residuals, in the data's units."""
+    scaling, total = model.scaling, 0.0
+    for j in range(scaling.columns.shape[0]):
+        rebuilt = model.reconstruction[j] / scaling.per_unit[j]
+        residual = row[np.uint64(scaling.columns[j])] - scaling.centre[j] - rebuilt
+        total += 0.0 if np.isnan(residual) else residual * residual
+    return total

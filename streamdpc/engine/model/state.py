@@ -1,0 +1,62 @@
+"""The model's state: what a refit found, and where the stream stands since."""
+
+from itertools import pairwise
+
+from streamdpc._compile import Array, Indices
+from streamdpc.engine.model.filter import Filter
+from streamdpc.engine.model.gaps import Gaps
+from streamdpc.engine.model.scaling import Scaling
+from streamdpc.engine.structs import Struct, fitted, running, scratch
+
+
+class Model(Struct):
+    """All values are standardised. A channel's move is its reading less its running mean.
+
+    A row's errors are what the filter leaves of each channel's move, then each factor's new
+    value: a fault along the newest loadings shows only in the latter. Its innovations are those
+    errors, less what the last row's foretold.
+    """
+
+    scaling: Scaling
+    gaps: Gaps
+
+    loadings: Array = fitted("states", "channels")
+    newest: Indices = fitted("factors")  # where each factor's newest value is in the state
+    precision: Array = fitted("channels")  # the inverse variance of what the components leave
+    steady: Filter = fitted()  # as it settles on rows with no gaps
+    autoregression: Array = fitted("entries")
+    whitener: Array = fitted("entries", "entry_block")  # of the innovations
+    unit_fault: Array = fitted("channels")  # the whitened size of a fault of 1 in the channel
+    inflation: float = fitted()  # how far new rows' errors outrun those inside the window
+    tolerance: float = fitted()  # a greater `surprise` is put down to a fault
+
+    filter: Filter  # for the latest row's gaps
+    is_settled: bool  # that filter has stopped changing
+    mean: Array = running("channels")
+    move_state: Array = running("states")  # the filter's state on the moves
+    reading_state: Array = running("states")  # and on the readings
+    last_errors: Array = running("entries")
+    direction: Array = running("entries")  # the innovations, scaled to a whitened size of 1
+    was_surprised: bool
+    surprise_rate: float  # the running share of rows that were
+
+    # What the model made of the latest row.
+    readings: Array = scratch("channels")  # NaN where missing
+    usable: Array = scratch("channels")  # those that the filter may use
+    errors: Array = scratch("entries")
+    innovations: Array = scratch("entries")
+    surprise: float = scratch()  # their mean square when whitened: near 1 on a normal row
+    fault: Array = scratch("channels")  # the part of each reading that is put down to one
+    believed: Array = scratch("channels")  # the readings, with gaps filled and spikes taken out
+    fitted_moves: Array = scratch("channels")
+    reconstruction: Array = scratch("channels")
+    earlier_move_state: Array = scratch("states")
+
+    # Working room, which no function leaves anything in for another.
+    entry_room: Array = scratch("entries")
+    channel_room: Array = scratch("channels")
+    state_room: Array = scratch("states")
+
+    @property
+    def n_lags(self) -> list[int]:
+        return [b - a - 1 for a, b in pairwise([-1, *self.newest.tolist()])]

@@ -1,0 +1,123 @@
+"""Take units and correlations out of an error vector.
+
+A whitener is a shrunk inverse covariance. With many entries it is block diagonal: the components
+have already taken out most of what the blocks share. It is stored as (entries, block width), each
+row holding its own block's part.
+"""
+
+import numpy as np
+
+from streamdpc._compile import Array, kernel, lean_kernel
+from streamdpc.decomposition.linalg import cholesky, cross, multiply, solve_cholesky
+from streamdpc.engine.sizes import block_width
+
+# The share added to each variance, per entry in a block and per row of evidence. It is small
+# because faults often show only in a near-exact relation between channels.
+_SHRINKAGE = 0.1
+# An entry with fewer errors than this is taken to vary as much as a whole channel.
+_FEWEST_ERRORS = 10
+
+
+def fit_whitener(errors: Array, floor: Array, n_rows: int) -> Array:
+    """Fit a whitener to (T, entries) errors with mean zero, in which NaN marks a missing cell.
+
+    No variance is taken to be under its ``floor``. Rows with gaps are left out if most rows
+    have none. Otherwise a missing cell counts as noise of its own, which loosens the relations
+    and errs on the quiet side.
+    """
+    q = errors.shape[1]
+    width = block_width(q)
+    out = np.zeros((q, width))
+    shrinkage = _SHRINKAGE * width / n_rows
+    for low in range(0, q, width):
+        block = slice(low, low + width)
+        _invert_covariance(errors.T[block].copy(), floor[block], shrinkage, out[block])
+    return out
+
+
+@kernel
+def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array) -> None:
+    q, n = errors.shape
+    is_whole, n_whole = np.ones(n), 0.0
+    for i in range(q):
+        for t in range(n):
+            is_whole[t] = 0.0 if np.isnan(errors[i, t]) else is_whole[t]
+    for t in range(n):
+        n_whole += is_whole[t]
+    only_whole = 2 * n_whole >= n
+    n_used, count = n_whole if only_whole else n, np.zeros(q)
+    for i in range(q):
+        for t in range(n if n_whole < n else 0):
+            counts = is_whole[t] > 0 if only_whole else not np.isnan(errors[i, t])
+            errors[i, t] = errors[i, t] if counts else 0.0
+            count[i] += counts
+    a = np.empty((q, q))
+    for low in range(0, q, 4):  # the lower triangle, a strip at a time
+        high = min(low + 4, q)
+        strip = cross(errors[low:high], errors[:high])
+        for i in range(low, high):
+            for j in range(i + 1):
+                a[i, j] = a[j, i] = strip[i - low, j] / n_used
+    for i in range(q):
+        known = n_used if only_whole else count[i]
+        variance = a[i, i] * n_used / known if known >= min(_FEWEST_ERRORS, n_used) else 1.0
+        a[i, i] = max(variance, floor[i], a[i, i]) * (1.0 + shrinkage)
+    pivot_row = np.empty(q)
+    for i in range(q):  # Gauss-Jordan in place; a positive definite matrix needs no pivoting
+        inverse = 1.0 / a[i, i]
+        a[i, i] = 1.0
+        for j in range(q):
+            pivot_row[j] = a[i, j] * inverse
+        for h in range(q):
+            ratio = a[h, i]
+            for j in range(q):
+                a[h, j] = (0.0 if j == i else a[h, j]) - ratio * pivot_row[j]
+        for j in range(q):
+            a[i, j] = pivot_row[j]
+    for i in range(q):
+        for j in range(q):
+            out[i, j] = a[i, j]
+
+
+@kernel
+def fill_missing(whitener: Array, u: Array) -> int:
+    """Replace each NaN in ``u`` by its expectation given the rest, and count them.
+
+    The distance of the filled vector is that of its known entries alone.
+    """
+    q, width = whitener.shape
+    count = 0
+    gaps = np.empty(width, np.int64)
+    for low in range(0, q, width):
+        size = min(width, q - low)
+        n = 0
+        for i in range(size):
+            if np.isnan(u[low + i]):
+                u[low + i] = 0.0
+                gaps[n] = i
+                n += 1
+        system, x = np.empty((n, n)), np.zeros(n)
+        for a in range(n):
+            for b in range(n):
+                system[a, b] = whitener[low + gaps[a], gaps[b]]
+            for i in range(size):
+                x[a] -= whitener[low + gaps[a], i] * u[low + i]
+        cholesky(system)
+        solve_cholesky(system, x)
+        for a in range(n):
+            u[low + gaps[a]] = x[a]
+        count += n
+    return count
+
+
+@lean_kernel
+def distance(whitener: Array, u: Array, whitened: Array) -> float:
+    """Return the squared Mahalanobis length of ``u``, and leave whitener @ u in ``whitened``."""
+    q, width = whitener.shape
+    for low in range(0, q, width):
+        high = min(low + width, q)
+        multiply(whitener[low:high], u[low:high], whitened[low:high])
+    total = 0.0
+    for i in range(q):
+        total += u[i] * whitened[i]
+    return max(total, 0.0)

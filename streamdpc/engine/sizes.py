@@ -1,0 +1,31 @@
+"""The dimensions that the engine's structs are declared with."""
+
+from typing import NamedTuple
+
+# Past this many entries a whitener is block diagonal, so that a row's cost is linear in its width.
+_BLOCK = 64
+
+
+def block_width(n_entries: int) -> int:
+    n_blocks = max(-(-n_entries // _BLOCK), 1)
+    return -(-n_entries // n_blocks)
+
+
+class Sizes(NamedTuple):
+    checks: int
+    channels: int = 0  # those that the model covers
+    factors: int = 0
+    states: int = 0  # the factors' values that the filter keeps: k + 1 of each
+
+    @property
+    def entries(self) -> int:
+        """A row's errors: one for each channel, then one for each factor."""
+        return self.channels + self.factors
+
+    @property
+    def entry_block(self) -> int:
+        return block_width(self.entries)
+
+    @property
+    def channel_block(self) -> int:
+        return block_width(self.channels)
