@@ -134,9 +134,7 @@ def fits(data: Path) -> Rows:
     detector = DPCDetector()
     detector.process_many(feeds(data)[2][:2000])
     engine = detector._feed.engine
-    panel = standardize(
-        engine.window.rows[: engine.window.size], engine.state.model.scaling.columns
-    )
+    panel = standardize(engine.window.rows[: engine.window.size], np.arange(52), np.zeros(52))
     jobs = [
         partial(
             warm_components,

@@ -1,7 +1,7 @@
 """The river anomaly detector."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -40,6 +40,8 @@ class Verdict:
         Each channel's share of the blame. They sum to 1. Empty in warm-up.
     reason
         On an alarm, the name of the check that raised it. Otherwise None.
+    expected
+        What each modelled channel should read, in its own units and free of the fault.
     """
 
     score: float
@@ -49,14 +51,15 @@ class Verdict:
     reconstruction: dict[Hashable, float]
     contributions: dict[Hashable, float]
     reason: str | None = None
+    expected: dict[Hashable, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Verdicts:
     """What `DPCDetector.process_many` says of its rows: an array for each field of `Verdict`.
 
-    ``contributions`` has the input's shape, with columns named by ``channels``. It is zero on
-    rows that are not alarms.
+    ``contributions`` and ``expected`` have the input's shape, with columns named by ``channels``.
+    On rows that are not alarms the one is zero and the other NaN.
     """
 
     score: Array
@@ -66,6 +69,7 @@ class Verdicts:
     contributions: Array
     channels: list[Hashable]
     reason: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, object))
+    expected: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def __len__(self) -> int:
         return len(self.score)
@@ -102,6 +106,11 @@ class DPCDetector(base.AnomalyDetector):
         return.
     checks
         ``"all"``, or the names of the checks that may raise an alarm.
+    kinds
+        By channel: ``"level"``, ``"total"``, ``"angle"`` (in degrees) or ``"price"``. The others
+        follow ``differencing``, and running totals among them are recognised.
+    min_change
+        By channel: a smaller departure from the expected reading is never an alarm.
 
     Examples
     --------
@@ -133,6 +142,8 @@ class DPCDetector(base.AnomalyDetector):
         adapt_after: int = Settings.adapt_after,
         differencing: Literal["diff", "log"] | None = Settings.differencing,
         checks: Literal["all"] | Sequence[str] = Settings.checks,
+        kinds: Mapping[Any, str] | None = None,
+        min_change: Mapping[Any, float] | None = None,
     ) -> None:
         self.window_size = window_size
         self.n_components = n_components
@@ -144,6 +155,8 @@ class DPCDetector(base.AnomalyDetector):
         self.adapt_after = adapt_after
         self.differencing = differencing
         self.checks = checks
+        self.kinds = kinds
+        self.min_change = min_change
         self._feed = Feed(Settings.of(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -170,12 +183,19 @@ class DPCDetector(base.AnomalyDetector):
         """Unless ``in_full``, leave out what an output record does not need."""
         feed = self._feed
         alarm = feed.judge(x) > 0.5
-        score, error, status, leader, _ = feed.result
+        score, error, status, leader, _, _ = feed.result
         rebuilt = feed.reconstruction() if in_full else {}
-        shares = feed.contributions() if in_full or alarm else {}
+        shares, expected = feed.explanation() if in_full or alarm else ({}, {})
         reason = NAMES[leader.item()] if alarm else None
         return Verdict(
-            score.item(), alarm, error.item(), STATUSES[status.item()], rebuilt, shares, reason
+            score.item(),
+            alarm,
+            error.item(),
+            STATUSES[status.item()],
+            rebuilt,
+            shares,
+            reason,
+            expected,
         )
 
     def process_many(self, X: Any, channels: Sequence[Hashable] | None = None) -> Verdicts:
@@ -190,11 +210,13 @@ class DPCDetector(base.AnomalyDetector):
                 raise ValueError(f"channels must give each of the {len(keys)} columns its own name")
             keys = list(channels)
         check_width(len(keys))
-        score, error, status, leader, shares = self._feed.process(rows, keys)
+        score, error, status, leader, shares, expected = self._feed.process(rows, keys)
         statuses, reasons = np.array(STATUSES, object), np.array([*NAMES, None], object)
         alarm = score > 0.5
         reason = reasons[np.where(alarm, leader, len(NAMES))]
-        return Verdicts(score.copy(), alarm, error.copy(), statuses[status], shares, keys, reason)
+        return Verdicts(
+            score.copy(), alarm, error.copy(), statuses[status], shares, keys, reason, expected
+        )
 
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""

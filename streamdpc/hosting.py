@@ -3,7 +3,7 @@
 They import nothing else that is private. This module is not public either: it changes with them.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -31,6 +31,7 @@ __all__ = [
     "check_version",
     "detector_from_bytes",
     "detector_to_bytes",
+    "detector_with",
     "kind_of",
     "on_compile",
     "pack",
@@ -41,9 +42,14 @@ __all__ = [
 ]
 
 
+def detector_with(arguments: Mapping[str, Any]) -> DPCDetector:
+    """Undo `arguments_of`."""
+    return DPCDetector(**asdict(Settings.from_plain(arguments)))
+
+
 def arguments_of(detector: DPCDetector) -> dict[str, Any]:
     """Return the detector's arguments in one spelling, as they read back from JSON."""
-    return asdict(Settings.of(detector))
+    return Settings.of(detector).plain()
 
 
 def brief_verdict(detector: DPCDetector, x: dict[Any, Any]) -> Verdict:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from streamdpc._frames import as_matrix
 from streamdpc.decomposition.estimators import DPC, SDPC
 from streamdpc.detector import Verdicts
-from streamdpc.engine.model.window import OVERFLOW
+from streamdpc.engine.intake.kinds import OVERFLOW
 
 __all__ = ["factors", "loadings", "outliers", "reconstruction", "stream"]
 

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 from river import base
 
-from streamdpc._validation import reading
 from streamdpc.engine.feed import Feed
 from streamdpc.engine.settings import Settings
 
@@ -86,9 +85,8 @@ class DPCTransformer(base.Transformer):
         feed.judge(x)
         features = {f"factor_{c}": value for c, value in enumerate(feed.factors())}
         if self.residuals:
-            seen = feed.differenced(x)
-            rebuilt = feed.reconstruction()
-            for key, value in seen.items():
-                residual = reading(key, value) - rebuilt[key] if key in rebuilt else 0.0
+            misses = feed.reconstruction(less_row=True)
+            for key in x:
+                residual = 0.0 - misses.get(key, 0.0)
                 features[f"residual_{key}"] = residual if isfinite(residual) else 0.0
         return features

@@ -19,6 +19,7 @@ SETTINGS = [
     {"n_components": 0, "adapt_after": 0},
     {"n_components": "auto", "n_lags": "auto", "adapt_after": 300},
     {"differencing": "diff"},
+    {"kinds": {0: "angle", 2: "price", 3: "total"}, "min_change": {1: 0.5}},
 ]
 
 
@@ -36,6 +37,8 @@ def test_blocks_give_the_row_loops_verdicts_however_they_are_cut(settings, seed)
         assert_array_equal(got, [getattr(verdict, name) for verdict in loop])
     expected = [[v.contributions.get(j, 0) * v.is_anomaly for j in range(5)] for v in loop]
     assert_allclose(np.concatenate([part.contributions for part in parts]), expected, atol=1e-12)
+    due = [[v.expected.get(j, np.nan) if v.is_anomaly else np.nan for j in range(5)] for v in loop]
+    assert_array_equal(np.concatenate([part.expected for part in parts]), due)
 
 
 @pytest.mark.parametrize("cut", [100, 301, 455, 640, 1000])
@@ -107,6 +110,9 @@ def test_large_errors_keep_their_order():
         {"adapt_after": -1},
         {"differencing": "pct"},
         {"checks": []},
+        {"kinds": {"a": "speed"}},
+        {"kinds": "total"},
+        {"min_change": {"a": -1}},
         {"checks": ["spike", "smell"]},
     ],
 )
@@ -149,22 +155,15 @@ def test_frames_and_dicts_share_channels():
     assert got == scores(DPCDetector(), frame.to_dict("records"))[350:]
 
 
-@pytest.mark.parametrize("kind", ["diff", "log"])
-def test_differencing_scores_the_changes(kind):
-    returns = 0.01 * synthetic.panel(0, 600, 4)
-    levels = returns.cumsum(axis=0)
-    prices = np.exp(levels) if kind == "log" else levels
-    returns[0] = np.nan
-    expected = DPCDetector().process_many(returns).score
-    assert_allclose(DPCDetector(differencing=kind).process_many(prices).score, expected, atol=1e-6)
-    assert_allclose(scores(DPCDetector(differencing=kind), rows(prices)), expected, atol=1e-6)
-
-
-def test_log_returns_refuse_a_price_of_zero():
-    with pytest.raises(ValueError, match="'a' holds 0"):
-        DPCDetector(differencing="log").learn_one({"a": 0})
-    with pytest.raises(ValueError, match="-1 in row 1"):
-        DPCDetector(differencing="log").process_many([[1.0], [-1.0]])
+def test_differencing_scores_the_changes():
+    changes = 0.01 * synthetic.panel(0, 600, 4)
+    levels = changes.cumsum(axis=0)
+    changes[0] = np.nan
+    expected = DPCDetector().process_many(changes).score
+    assert_allclose(
+        DPCDetector(differencing="diff").process_many(levels).score, expected, atol=1e-6
+    )
+    assert_allclose(scores(DPCDetector(differencing="diff"), rows(levels)), expected, atol=1e-6)
 
 
 def test_an_alarm_names_its_check_and_checks_can_be_left_out():

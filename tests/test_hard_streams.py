@@ -222,15 +222,17 @@ def test_three_cells_in_ten_missing(seed, phi):
 
 
 @seeds
-def test_channels_come_and_go_quietly(seed):
-    X = panel(seed, 4000, 6)
+def test_channels_come_quietly_and_go_with_an_alarm_that_ends(seed):
+    X = panel(seed, 4500, 6)
     X[:800, 5] = X[1500:, 0] = np.nan
-    X[2000:2700, 3] = np.nan
-    X[[1400, 3300], [5, 3]] += 15
+    X[2900:3600, 3] = np.nan
+    X[[1400, 4200], [5, 3]] += 15
     detector = DPCDetector()
     got = verdicts(detector, [{k: v for k, v in x.items() if v == v} for x in rows(X)])
-    assert got[1400].is_anomaly and got[3300].is_anomaly
-    assert sum(v.is_anomaly for v in got) < 20
+    assert got[1400].is_anomaly and got[4200].is_anomaly
+    assert {v.reason for v in got[1515:2490]} <= {"silent", "spike", "common"}
+    assert max(got[2000].contributions, key=got[2000].contributions.get) == 0
+    assert sum(v.is_anomaly for v in got[:1500] + got[2520:2900] + got[3600:]) < 20
     assert set(got[-1].contributions) == set(got[-1].reconstruction) == {1, 2, 3, 4, 5}
 
 

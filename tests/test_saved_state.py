@@ -11,7 +11,12 @@ from tests.synthetic import rows, scores, verdicts
 
 
 @pytest.mark.parametrize(
-    "settings", [{"adapt_after": 120}, {"differencing": "diff", "n_lags": "auto"}]
+    "settings",
+    [
+        {"adapt_after": 120},
+        {"differencing": "diff", "n_lags": "auto"},
+        {"kinds": {7: "angle", ("t", 1): "price"}, "min_change": {None: 0.3}},
+    ],
 )
 @pytest.mark.parametrize("how", ["file", "pickle", "deepcopy"])
 def test_a_restored_detector_carries_on_exactly(settings, how, tmp_path):

@@ -54,7 +54,7 @@ def surface():
         )
         yield f"streamdpc {name}: {' '.join(flags)}"
     yield f"record: {CSV_HEADER.strip()}"
-    yield f"top_channels: {' '.join(top_channels([('a', 1.0)])[0])}"
+    yield f"top_channels: {' '.join(top_channels([('a', 1.0, 2.0, 3.0)])[0])}"
     yield f"control message: {rebaseline_message('a').decode()}"
     yield f"metrics: {' '.join(metric.name for metric in Metrics().registry.collect())}"
     yield f"status: {' '.join(STATUSES)}"

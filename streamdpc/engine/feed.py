@@ -1,6 +1,7 @@
 """Put named rows to the engine, one at a time or in blocks."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict
 from math import inf, nan
 from typing import Any, NamedTuple
 
@@ -11,9 +12,8 @@ from streamdpc._compile import Array, Indices
 from streamdpc.engine import format_1
 from streamdpc.engine.core import Engine
 from streamdpc.engine.decisions.pooling import ANOMALY
-from streamdpc.engine.intake.differencing import Differencer
-from streamdpc.engine.model.window import OVERFLOW
-from streamdpc.engine.saving import capture, restore
+from streamdpc.engine.intake.kinds import ANGLE, OVERFLOW
+from streamdpc.engine.saving import Arrays, Values, capture, restore
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.step import Results, Room
 
@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     status: Indices
     leader: Indices
     shares: Array
+    expected: Array
 
     @classmethod
     def of(cls, results: Results) -> "Outcome":
@@ -41,66 +42,50 @@ class Feed:
 
     def __init__(self, settings: Settings) -> None:
         self.engine = Engine(settings)
-        self.differencer = None
-        if settings.differencing:
-            self.differencer = Differencer(logarithm=settings.differencing == "log")
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: bytes | None = None
         self._new: dict[Hashable, float] | None = None
 
-    def __getstate__(self) -> tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]:
+    def __getstate__(self) -> tuple[bytes, list[Hashable], Any]:
         """Pickle through the versioned format. The keys go beside it: they may be anything."""
-        values, arrays = self._capture()
-        keys, last = values.pop("channels"), values.pop("last_readings")
-        return pack(_KIND, values, arrays), keys, last
+        values, arrays = capture(self.engine)
+        del values["settings"]
+        return (
+            pack(_KIND, values | {"channels": None}, arrays),
+            values["channels"],
+            asdict(self.engine.settings),
+        )
 
-    def __setstate__(
-        self, state: tuple[bytes, list[Hashable], list[tuple[Hashable, float]]]
-    ) -> None:
-        self._open(state[0], channels=state[1], last_readings=state[2])
+    def __setstate__(self, state: tuple[bytes, list[Hashable], Any]) -> None:
+        data, keys, beside = state
+        values, arrays = unpack(_KIND, data)
+        if version_of(data) == 1:
+            values["last_readings"], beside = beside, values["settings"]
+        self._open(version_of(data), Settings(**beside), values | {"channels": keys}, arrays)
 
     def to_bytes(self) -> bytes:
-        return pack(_KIND, *self._capture())
+        return pack(_KIND, *capture(self.engine))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Feed":
-        feed = cls.__new__(cls)
-        feed._open(data)
+        feed, (values, arrays) = cls.__new__(cls), unpack(_KIND, data)
+        values |= {name: hashable(values.get(name)) for name in ("channels", "last_readings")}
+        feed._open(version_of(data), Settings.from_plain(values["settings"]), values, arrays)
         return feed
 
-    def _capture(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        values, arrays = capture(self.engine)
-        values["last_readings"] = list(self.differencer.last.items()) if self.differencer else []
-        return values, arrays
-
-    def _open(self, data: bytes, **keyed: Any) -> None:
-        values, arrays = unpack(_KIND, data)
-        values |= keyed or {name: hashable(values[name]) for name in ("channels", "last_readings")}
-        Feed.__init__(self, Settings(**values["settings"]))
-        if self.differencer:
-            self.differencer.last = dict(values["last_readings"])
-        if version_of(data) == 1:
+    def _open(self, version: int, settings: Settings, values: Values, arrays: Arrays) -> None:
+        Feed.__init__(self, settings)
+        if version == 1:
             restore(self.engine, *format_1.upgraded(values, arrays))
             self.engine.rebuild()
         else:
             restore(self.engine, values, arrays)
 
-    def differenced(self, x: Mapping[Any, Any]) -> Mapping[Any, Any]:
-        """Return the row as the engine sees it."""
-        return self.differencer.changes(self.differencer.levels(x)) if self.differencer else x
-
     def judge(self, x: Mapping[Any, Any]) -> float:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
-        self._judge(self.differenced(x) if self.differencer else x)
+        self._judge(x)
         return self.result.score.item()
-
-    def learn(self, x: Mapping[Any, Any]) -> None:
-        if self.differencer:
-            levels = self.differencer.levels(x)
-            x = self.differencer.changes(levels)
-            self.differencer.remember(levels)
-        self._learn(x)
 
     def rebaseline(self) -> None:
         self.engine.rebaseline()
@@ -121,32 +106,42 @@ class Feed:
     def _overflowing(self) -> list[Hashable]:
         return [key for key, value in (self._new or {}).items() if abs(value) >= OVERFLOW]
 
-    def _learn(self, x: Mapping[Any, Any]) -> None:
+    def learn(self, x: Mapping[Any, Any]) -> None:
         self._judge(x)
         if self._new:
-            self.engine.channels.add(self._new)
-            self.engine.reserve(1)
+            self.engine.add_channels(self._new)
+            self._judged = None
             self._judge(x)
         self._judged = None
         self.engine.commit()
 
-    def contributions(self) -> dict[Hashable, float]:
-        """Return each channel's share of the error of the row last judged."""
-        if not self.engine.ready:
-            return {}
-        if keys := self._overflowing():
-            return dict.fromkeys(keys, 1 / len(keys))
-        shares = self.engine.shares(self.result.leader.item())
-        return dict(zip(self.engine.channels.keys, shares.tolist(), strict=True))
+    def explanation(self) -> tuple[dict[Hashable, float], dict[Hashable, float]]:
+        """Return, by channel, the blame for the row last judged and the expected reading."""
+        if not (self.engine.ready and self.engine.state.sizes.channels):
+            return {}, {}
+        keys, result = self.engine.channels.keys, self.result
+        shares, expected = self.engine.explain(result.leader.item(), result.score.item() > 0.5)
+        blamed = dict(zip(keys, shares.tolist(), strict=True))
+        if overflowing := self._overflowing():
+            blamed = dict.fromkeys(overflowing, 1 / len(overflowing))
+        return blamed, {k: v for k, v in zip(keys, expected.tolist(), strict=True) if v == v}
 
-    def reconstruction(self) -> dict[Hashable, float]:
-        """Return the row last judged as the model rebuilds it, missing cells included."""
+    def reconstruction(self, less_row: bool = False) -> dict[Hashable, float]:
+        """Return the row last judged as the model rebuilds it, or how far that is from the row.
+
+        A differenced channel gives its change, and a price its log return.
+        """
         engine = self.engine
         if not engine.ready:
             return {}
-        model = engine.draft.model
+        model, intake = engine.draft.model, engine.draft.intake
         columns = model.scaling.columns
         values = model.scaling.centre + model.reconstruction / model.scaling.per_unit
+        if less_row:
+            values = values - model.values
+        if intake.any_converted:
+            values *= intake.unit[columns]
+            values[(intake.kind[columns] == ANGLE) & (not less_row)] %= 360
         keys = engine.channels.keys
         return {keys[j]: value for j, value in zip(columns.tolist(), values.tolist(), strict=True)}
 
@@ -161,10 +156,9 @@ class Feed:
 
     def process(self, rows: Array, keys: Sequence[Hashable]) -> Outcome:
         """Judge and learn each row. Shares are by the columns of ``rows``, and for alarms only."""
-        if self.differencer:
-            rows = self.differencer.step_block(rows, keys)
         engine = self.engine
         out = Outcome.of(Results(Room(*rows.shape)))
+        out.expected[:] = nan
         self._judged = None
         i, known = 0, None
         while i < len(rows):
@@ -181,12 +175,13 @@ class Feed:
             if not len(chunk):  # this row brings a new channel
                 x = dict(zip(keys, rows[i].tolist(), strict=True))
                 self._judge(x)
-                for whole, single in zip(out[:-1], self.result, strict=False):
+                for whole, single in zip(out[:-2], self.result, strict=False):
                     whole[i] = single[0]
                 if out.score[i] > 0.5:
-                    blamed = self.contributions()
+                    blamed, expected = self.explanation()
+                    out.expected[i] = [expected.get(key, nan) for key in keys]
                     out.shares[i] = [blamed.get(key, 0.0) for key in keys]
-                self._learn(x)
+                self.learn(x)
                 i += 1
                 continue
             engine.reserve(len(chunk))
@@ -197,11 +192,12 @@ class Feed:
                 free[:] = nan
                 free[:, target[present]] = chunk[:, present]
             n = engine.judge(len(chunk), results)
-            for whole, piece in zip(out[:-1], part, strict=False):
+            for whole, piece in zip(out[:-2], part, strict=False):
                 whole[i : i + n] = piece[:n]
             alarms = (part.score[:n] > 0.5).nonzero()[0][:, None]
             if len(alarms):
                 out.shares[i + alarms, present] = part.shares[alarms, target[present]]
+                out.expected[i + alarms, present] = part.expected[alarms, target[present]]
             engine.commit()
             i += n
         return out

@@ -5,41 +5,57 @@ import numpy as np
 from streamdpc._compile import Array, Indices
 from streamdpc._memory import expect_temporaries
 from streamdpc.decomposition.solver import Component
+from streamdpc.engine.intake.kinds import PRICE
 from streamdpc.engine.model.components import cold_components, room_for_components, warm_components
-from streamdpc.engine.model.refit import fit_model
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.refit import Past, fit_model
+from streamdpc.engine.model.resolution import fit_resolution
 from streamdpc.engine.model.scaling import Panel, standardize
-from streamdpc.engine.model.state import Model
 from streamdpc.engine.model.window import Window
 from streamdpc.engine.settings import Settings
-from streamdpc.engine.step import State
+from streamdpc.engine.state import State
 
 # A factor's value counts as no larger than this, so that a burst does not set its scale.
 _LARGEST_FACTOR = 10.0
+# A change that is too small to matter counts as at most this many deviations.
+_NEGLIGIBLE = 4.0
+_LONGEST_RELATION = 5  # rows
 
 
-def refitted(old: State, window: Window, n: int, columns: Indices, settings: Settings) -> State:
-    """Fit to these columns of the window's first ``n`` rows, or raise `FloatingPointError`.
+def refitted(old: State, window: Window, new: range, columns: Indices, settings: Settings) -> State:
+    """Fit to these columns of the window, up to the end of its ``new`` rows.
 
-    Either way ``old`` is used up: it is the new state too, if its sizes still serve.
+    It may raise `FloatingPointError`. Either way ``old`` is used up:
+    it is the new state too, if its sizes still serve.
     """
     afresh = old.learning.is_stale or not old.sizes.channels
-    panel = standardize(window.rows[:n], columns)
+    n, rows = new.stop, window.rows[: new.stop]
+    state, before, after = old, old.model.scaling.columns.tolist(), columns.tolist()
+    if before != after:
+        position = {column: j for j, column in enumerate(before)}
+        sources = np.array([position.get(column, -1) for column in after])
+        state = old.resized(old.sizes._replace(channels=len(after)), channels=sources)
+    state.model.scaling.columns = columns
+
+    least = np.where(state.intake.kind == PRICE, 0.0, state.intake.min_change)[columns]
+    fit_resolution(state.model.resolution, rows, columns, least)
+    least /= _NEGLIGIBLE
+    if (
+        state.intake.any_converted
+    ):  # a pegged price's zeros say nothing of its moves, whose size is 1
+        still = np.maximum(1 - 2 * state.model.resolution.move_rate, 0.0)
+        least = np.where(state.intake.kind[columns] == PRICE, still, least)
+    panel = standardize(rows, columns, least)
     expect_temporaries(panel.z)
     components = _components(panel, old, window, afresh, settings)
+    lags = [component.n_lags for component in components]
+    depth = min(max(lags, default=0), _LONGEST_RELATION, n // 4) + 1
+    sizes = state.sizes._replace(factors=len(lags), states=sum(lags) + len(lags), depth=depth)
+    if sizes != state.sizes:
+        state = state.resized(sizes)
 
-    sizes = old.sizes._replace(
-        channels=len(columns),
-        factors=len(components),
-        states=sum(component.n_lags + 1 for component in components),
-    )
-    before, after = old.model.scaling.columns.tolist(), columns.tolist()
-    if before == after:
-        state = old if sizes == old.sizes else old.resized(sizes)
-    else:
-        position = {column: j for j, column in enumerate(before)}
-        state = old.resized(sizes, channels=np.array([position.get(c, -1) for c in after]))
-    state.model.scaling.columns = columns
-    past = fit_model(state.model, panel, components, settings.robust)
+    followed = fit_model(state.model, panel, components, settings.robust, len(new))
+    past = Past(*followed, rows, len(new), not set(after) <= set(before))
     for check in state.checks:
         check.refit(state.model, past, afresh)
     if not state.is_finite():

@@ -7,6 +7,7 @@ the rest out from the window.
 
 import numpy as np
 
+from streamdpc.engine.intake.kinds import DIFFERENCING, OVERFLOW, PRICE
 from streamdpc.engine.saving import Arrays, Values
 
 _CHECKS = ("spike", "noise", "shift")
@@ -28,7 +29,7 @@ def upgraded(values: Values, old: Arrays) -> tuple[Values, Arrays]:
     }
     for i, name in enumerate(_CHECKS):
         history = old["history"][i]
-        arrays[f"window.errors.{name}"] = notes[:, i]
+        arrays[f"window.errors.{name}"] = notes[values["fitted"] :, i]
         arrays[f"history.{name}"] = history[np.isfinite(history)]
     numbers = {
         "model.inflation": values["youth"],
@@ -40,10 +41,10 @@ def upgraded(values: Values, old: Arrays) -> tuple[Values, Arrays]:
         "learning.is_stale": values["fresh"],
         "learning.is_new_baseline": values["announce"],
     }
-    sizes = {}
+    sizes = {"columns": len(values["channels"])}
     if "table" in old:
         d, m = old["loadings"].shape
-        sizes = {"channels": m, "factors": len(old["newest"]), "states": d}
+        sizes |= {"channels": m, "factors": len(old["newest"]), "states": d}
         arrays |= _model(old)
         _, spread, run, calm, held, surprised, age = np.nan_to_num(old["tracker"][0, :7]).tolist()
         numbers |= {
@@ -55,6 +56,7 @@ def upgraded(values: Values, old: Arrays) -> tuple[Values, Arrays]:
             "learning.held_rows": held,
             "learning.stale_rows": max(age, 0),
         }
+    _add_intake(values, arrays, numbers)
     return values | {"sizes": sizes, "numbers": numbers}, arrays
 
 
@@ -81,6 +83,30 @@ def _model(old: Arrays) -> Arrays:
         arrays |= {
             f"{name}.{k}": a for k, a in zip(("gain", "carry", "covariance"), parts, strict=True)
         }
-    return {f"model.{name}": array for name, array in arrays.items()} | {
-        "checks.shift.wanders": table[4, :m]
-    }
+    return {f"model.{name}": array for name, array in arrays.items()}
+
+
+def _add_intake(values: Values, arrays: Arrays, numbers: Values) -> None:
+    """Format 1 had one kind for all channels, and kept log returns as they were."""
+    kind, keys = DIFFERENCING[values["settings"]["differencing"]], values["channels"]
+    last = dict(values["last_readings"])
+    numbers["intake.any_converted"] = bool(kind)
+    arrays["intake.kind"] = np.full(len(keys), kind)
+    arrays["intake.last"] = np.array([last.get(key, 0.0) for key in keys])
+    arrays["intake.age"] = np.array([key in last for key in keys])
+    if kind == PRICE:
+        rows = arrays["window.rows"]
+        known = np.abs(rows) < OVERFLOW
+        count = known.sum(axis=0)
+        variance = (np.where(known, rows, 0.0) ** 2).sum(axis=0) / np.maximum(count, 1)
+        columns = arrays.get("model.scaling.columns", np.empty(0, int))
+        per_unit = arrays.get("model.scaling.per_unit", np.empty(0))
+        variance[columns] = np.where(per_unit < 1e12, per_unit**-2, 0.0)
+        count[columns] += 100  # the model has seen more than a window cut short by a new baseline
+        deviation = np.where(variance > 0, np.sqrt(variance), 1.0)
+        arrays["window.rows"] = np.where(known, np.where(known, rows, 0.0) / deviation, rows)
+        arrays["intake.fast_variance"] = arrays["intake.slow_variance"] = variance
+        arrays["intake.n_returns"] = count
+        if len(columns):
+            arrays["model.scaling.centre"] = arrays["model.scaling.centre"] / deviation[columns]
+            arrays["model.scaling.per_unit"] = per_unit * deviation[columns]

@@ -4,16 +4,15 @@ Each field of `State` is saved under its dotted name. One that the saved state l
 zero, so a new check needs no new format. Renaming a field, or changing its meaning, does.
 """
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from streamdpc.engine.checks import NAMES
+from streamdpc.engine.checks import CHECKS, NAMES
 from streamdpc.engine.core import Engine
 from streamdpc.engine.intake.channels import Channels
 from streamdpc.engine.sizes import Sizes
-from streamdpc.engine.step import State
+from streamdpc.engine.state import State
 
 Values = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -28,13 +27,14 @@ def capture(engine: Engine) -> tuple[Values, Arrays]:
         "window.factors": notes.factors[:n],
     }
     for i, name in enumerate(NAMES):
-        arrays[f"window.errors.{name}"] = notes.errors[:n, i]
-        arrays[f"history.{name}"] = engine.history[i]
+        if CHECKS[i].tail:
+            arrays[f"window.errors.{name}"] = notes.errors[window.fitted : n, i]
+            arrays[f"history.{name}"] = engine.history[i]
     for name, owner, field in engine.state.named():
         if not name.startswith("lines."):  # they follow from the history and the settings
             (numbers if field.number else arrays)[name] = getattr(owner, field.name)
     values = {
-        "settings": asdict(engine.settings),
+        "settings": engine.settings.plain(),
         "channels": engine.channels.keys,
         "fitted": window.fitted,
         "sizes": engine.state.sizes._asdict(),
@@ -47,12 +47,13 @@ def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     """Put what `capture` gave into a new engine with the same settings."""
     engine.channels = Channels(values["channels"])
     window, (n, width) = engine.window, arrays["window.rows"].shape
-    window.reserve(n + 1, width)
+    window.reserve(n + 1, values["sizes"]["columns"])
     window.size, window.fitted, notes = n, values["fitted"], window.notes
     window.rows[:n, :width] = arrays["window.rows"]
-    notes.surprise[:n], notes.factors[:n] = arrays["window.surprise"], arrays["window.factors"]
+    notes.surprise[:n] = arrays["window.surprise"]
+    notes.factors[:n] = arrays["window.factors"]
     for i, name in enumerate(NAMES):
-        notes.errors[:n, i] = arrays.get(f"window.errors.{name}", np.nan)
+        notes.errors[window.fitted : n, i] = arrays.get(f"window.errors.{name}", np.nan)
         engine.history[i] = arrays.get(f"history.{name}", engine.history[i]).copy()
 
     state, saved = (

@@ -1,12 +1,17 @@
 """A detector's arguments, checked once."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from math import inf
 from numbers import Real
 from typing import Any, Literal
 
+from streamdpc._archive import hashable
 from streamdpc._validation import whole, whole_or_auto
 from streamdpc.engine.checks import NAMES
+from streamdpc.engine.intake.kinds import DIFFERENCING, KINDS
+
+_BY_CHANNEL = ("kinds", "min_change")
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,8 @@ class Settings:
     adapt_after: int = 1000
     differencing: Literal["diff", "log"] | None = None
     checks: Literal["all"] | Sequence[str] = "all"
+    kinds: Mapping[Any, str] | None = None
+    min_change: Mapping[Any, float] | None = None
 
     def __post_init__(self) -> None:
         if self.robust not in (True, False):
@@ -44,6 +51,8 @@ class Settings:
             "false_alarm_rate": float(rate),
             "adapt_after": whole("adapt_after", self.adapt_after, 0),
             "checks": _checked_names(self.checks),
+            "kinds": _checked_kinds(self.kinds),
+            "min_change": _checked_changes(self.min_change),
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
@@ -57,6 +66,27 @@ class Settings:
     def of(cls, owner: Any) -> "Settings":
         """Read the settings from an object's attributes of the same names."""
         return cls(**{f.name: getattr(owner, f.name) for f in fields(cls)})
+
+    def plain(self) -> dict[str, Any]:
+        """Return the settings as JSON can hold them, which has only text for keys."""
+        values = asdict(self)
+        for name in _BY_CHANNEL:
+            values[name] = values[name] and sorted(map(list, values[name].items()), key=repr)
+        return values
+
+    @classmethod
+    def from_plain(cls, values: Mapping[str, Any]) -> "Settings":
+        by_channel = {
+            name: dict(hashable(values[name])) for name in _BY_CHANNEL if values.get(name)
+        }
+        return cls(**{**values, **by_channel})
+
+    def kind_of(self, key: Hashable) -> int:
+        named = (self.kinds or {}).get(key)
+        return KINDS[named] if named else DIFFERENCING[self.differencing]
+
+    def min_change_of(self, key: Hashable) -> float:
+        return (self.min_change or {}).get(key, 0.0)
 
     @property
     def check_names(self) -> Sequence[str]:
@@ -82,3 +112,23 @@ def _checked_names(checks: Any) -> str | list[str]:
     if not names or not all(name in NAMES for name in names):
         raise ValueError(f"checks must be 'all' or some of {', '.join(NAMES)}, not {checks!r}")
     return [name for name in NAMES if name in names]
+
+
+def _by_channel(name: str, given: Any) -> dict[Any, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{name} must be a dict by channel, not {given!r}")
+    return dict(given or {})
+
+
+def _checked_kinds(kinds: Any) -> dict[Any, str] | None:
+    for key, kind in (checked := _by_channel("kinds", kinds)).items():
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise ValueError(f"kinds: {key!r} must be one of {', '.join(KINDS)}, not {kind!r}")
+    return checked or None
+
+
+def _checked_changes(changes: Any) -> dict[Any, float] | None:
+    for key, change in (checked := _by_channel("min_change", changes)).items():
+        if not isinstance(change, Real) or not 0 <= float(change) < inf:
+            raise ValueError(f"min_change: {key!r} must be a number from 0 up, not {change!r}")
+    return {key: float(change) for key, change in checked.items()} or None

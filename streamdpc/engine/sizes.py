@@ -13,9 +13,11 @@ def block_width(n_entries: int) -> int:
 
 class Sizes(NamedTuple):
     checks: int
+    columns: int = 0  # of the window
     channels: int = 0  # those that the model covers
     factors: int = 0
     states: int = 0  # the factors' values that the filter keeps: k + 1 of each
+    depth: int = 1  # the rows that a relation may draw on
 
     @property
     def entries(self) -> int:

@@ -1,6 +1,6 @@
-"""One row's way through the engine: the model, the checks, the decisions.
+"""One row's way through the engine: the intake, the model, the checks, the decisions.
 
-The row loop and the block path both run `advance`, on rows that the intake has put into the
+The row loop and the block path both run `advance`, on readings that have been put into the
 window's free places.
 """
 
@@ -11,38 +11,28 @@ from numba import literal_unroll
 
 from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
 from streamdpc.engine.checks import Checks
-from streamdpc.engine.decisions.blame import blame
+from streamdpc.engine.decisions.blame import explain, is_negligible
 from streamdpc.engine.decisions.learning import (
-    Learning,
     allowance,
     is_settling,
     must_settle,
     observe,
 )
-from streamdpc.engine.decisions.lines import Lines
 from streamdpc.engine.decisions.pooling import (
     ANOMALY,
     NORMAL,
     REBASELINED,
     WARMING_UP,
+    Evidence,
     score_and_status,
     weigh,
 )
+from streamdpc.engine.intake.kinds import OVERFLOW, convert
 from streamdpc.engine.model.following import follow, has_evidence, reconstruction_error
-from streamdpc.engine.model.state import Model
-from streamdpc.engine.model.window import OVERFLOW, Notes
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.window import Notes
+from streamdpc.engine.state import State
 from streamdpc.engine.structs import Struct, copy_running, runs_finite, scratch
-
-
-class State(Struct):
-    """All that an engine knows, besides its window and its past errors."""
-
-    model: Model
-    checks: Checks
-    lines: Lines
-    learning: Learning
-    log_errors: Array = scratch("checks")
-    is_broken: bool = scratch()  # something that should be finite is not
 
 
 class Room(NamedTuple):
@@ -56,6 +46,7 @@ class Results(Struct):
     status: Indices = scratch("rows")
     leader: Indices = scratch("rows")  # the check that speaks for the row
     shares: Array = scratch("rows", "columns")  # filled in on alarms
+    expected: Array = scratch("rows", "columns")  # likewise
 
 
 @lean_kernel
@@ -71,19 +62,22 @@ def advance(
     for t in range(start, stop):
         row, i = notes.rows[t], t - start
         score, status, leader, error = 0.0, WARMING_UP, 0, 0.0
+        calm = learning.calm_rows > 0 or not model.mean.shape[0]
+        if state.intake.any_converted and not state.is_replay:
+            convert(state.intake, row, calm)
         if model.mean.shape[0]:
             settling = is_settling(learning)
-            follow(model, row, allowance(learning), settling)
+            follow(model, row, allowance(learning), settling, calm)
             state.is_broken = not _measure(
                 state.checks, model, learning.calm_rows, state.log_errors
             )
-            evidence = weigh(state.log_errors, state.lines, learning.is_stale)
+            evidence = _weigh(state)
             if not state.is_broken:
-                observe(learning, model, evidence.suspicion)
+                observe(learning, model, evidence)
             _note(state, notes, t)
             if not learning.calibration_left:
                 score, status = score_and_status(evidence, learning.held_rows > 0)
-                leader, error = evidence.leader, reconstruction_error(model, row)
+                leader, error = evidence.leader, reconstruction_error(model, state.intake, row)
                 if _overflows(row):
                     score, status, leader = 1.0, ANOMALY, 0
                 elif settling or state.is_broken:
@@ -94,8 +88,8 @@ def advance(
         results.score[i], results.reconstruction_error[i] = score, error
         results.status[i], results.leader[i] = status, leader
         if score > 0.5 and results.shares.shape[1]:
-            blame(state.model, state.checks, leader, row, results.shares[i])
-        if state.is_broken or must_settle(learning, t + 1):
+            explain(state, leader, score > 0.5, row, results.shares[i], results.expected[i])
+        if state.is_broken or state.intake.has_news or must_settle(learning, t + 1):
             return i + 1, True
     return stop - start, False
 
@@ -110,6 +104,21 @@ def _measure(checks: Checks, model: Model, calm_rows: int, log_errors: Array) ->
         log_errors[i] = np.log(min(max(error, 1e-12), 1e300))
         i += 1  # noqa: SIM113
     return finite
+
+
+@inlined
+def _weigh(state: State) -> Evidence:
+    """Weigh the errors. A check that objects only to what is too small to matter has no say."""
+    errors, lines = state.log_errors, state.lines
+    for _ in range(errors.shape[0]):
+        evidence = weigh(errors, lines, state.learning.is_stale, state.learning.held_rows > 0)
+        if evidence.suspicion < 0 > evidence.overall and not state.learning.held_rows:
+            break
+        leader = evidence.leader
+        if errors[leader] <= lines.typical[leader] or not is_negligible(state, leader):
+            break
+        errors[leader] = lines.typical[leader]
+    return evidence
 
 
 @inlined

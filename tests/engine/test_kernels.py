@@ -9,13 +9,13 @@ from streamdpc import DPCDetector
 from streamdpc.engine.checks import CHECKS
 from streamdpc.engine.decisions import lines
 from streamdpc.engine.fitting import carried_factors
+from streamdpc.engine.model import faults, whitening
 from streamdpc.engine.model import filter as kalman
-from streamdpc.engine.model import whitening
 from streamdpc.engine.model.components import cold_components, warm_components
 from streamdpc.engine.model.scaling import standardize
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.sizes import Sizes
-from streamdpc.engine.step import State
+from streamdpc.engine.state import State
 from tests import synthetic
 
 
@@ -35,7 +35,7 @@ def test_filter_matches_a_textbook_kalman_filter(lags):
     newest = np.cumsum(np.add(lags, 1)) - 1
     d, m = newest[-1] + 1, 7
     loadings, noise = rng.normal(size=(d, m)), rng.random(m) + 0.1
-    state, tuned = np.zeros(d), kalman.Filter(Sizes(0, m, len(lags), int(d)))
+    state, tuned = np.zeros(d), kalman.Filter(Sizes(0, m, m, len(lags), int(d)))
     tuned.covariance = np.eye(d)
     expected = state.copy(), np.eye(d)
     for z in np.where(rng.random((40, m)) < 0.3, np.nan, rng.normal(size=(40, m))):
@@ -75,16 +75,22 @@ def test_blame_matches_its_formula():
     now, steady = signatures(model.filter), signatures(model.steady)
     expected = (now.T @ model.whitener @ model.direction) ** 2
     expected /= np.diag(steady.T @ model.whitener @ steady)
+    expected += faults._RECENT * model.suspicion
     assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
 
 
 def test_lines_read_a_pareto_tail():
     history = np.float32(np.random.default_rng(0).exponential(0.4, size=(len(CHECKS), 5000)))
     state = State(Sizes(len(CHECKS), channels=5))
-    state.lines.is_on = True
+    for check in state.checks:
+        check.is_on = True
     lines.fit_lines(state.lines, state.checks, history, 0.001)
-    weights = np.array([check.tail.weight for check in CHECKS])
-    assert_allclose(state.lines.alarm, -0.4 * np.log(0.001 * weights / weights.sum()), rtol=0.1)
+    weights = np.array([check.tail.weight for check in CHECKS if check.tail])
+    assert_allclose(
+        state.lines.alarm[state.lines.is_fixed == 0],
+        -0.4 * np.log(0.001 * weights / weights.sum()),
+        rtol=0.1,
+    )
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -94,7 +100,7 @@ def test_a_warm_refit_is_as_good_as_a_cold_one(robust, seed):
     detector = DPCDetector(robust=robust)
     detector.process_many(X)
     engine = detector._feed.engine
-    panel = standardize(engine.window.rows[: engine.window.size], np.arange(12))
+    panel = standardize(engine.window.rows[: engine.window.size], np.arange(12), np.zeros(12))
     warm = warm_components(
         panel, carried_factors(engine.state.model, engine.window, engine.window.size), robust
     )

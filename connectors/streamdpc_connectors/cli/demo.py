@@ -22,19 +22,17 @@ def demo(plot: str) -> None:
         stocks = [name for name in rows[0] if name != "date"]
         days = np.array([row["date"] for row in rows], "datetime64[D]")
         returns = np.array([[float(row[stock]) for stock in stocks] for row in rows])
-        verdicts = DPCDetector(false_alarm_rate=0.01).process_many(returns, stocks)
+        prices = np.cumprod(1 + returns / 100, axis=0)
+        detector = DPCDetector(differencing="log", false_alarm_rate=0.01)
+        verdicts = detector.process_many(prices, stocks)
 
-        # A turbulent spell is a run of alarms, of which the highest stands for the rest.
-        alarms = np.flatnonzero(verdicts.is_anomaly)
-        spells = np.split(alarms, np.flatnonzero(np.diff(alarms) > 1) + 1)
-        peaks = [spell[verdicts.score[spell].argmax()] for spell in spells]
         click.echo(f"{len(stocks)} stocks over {len(days)} trading days. These days stand out:\n")
-        click.echo("day         score  stock  return  share of blame")
-        for i in peaks:
-            j = verdicts.contributions[i].argmax()
-            click.echo(
-                f"{days[i]}  {verdicts.score[i]:5.2f}  {stocks[j]:5}  {returns[i, j]:+5.1f}%"
-                f"  {verdicts.contributions[i, j]:.0%}"
+        click.echo("day         score  reason  stock  return")
+        for i in np.flatnonzero(verdicts.is_anomaly):
+            j, reason = verdicts.contributions[i].argmax(), verdicts.reason[i]
+            who, move = (
+                ("all", returns[i].mean()) if reason == "common" else (stocks[j], returns[i, j])
             )
+            click.echo(f"{days[i]}  {verdicts.score[i]:5.2f}  {reason:6}  {who:5}  {move:+5.1f}%")
         stream(verdicts, returns, days).savefig(plot, dpi=110)
         click.echo(f"\nThe picture is in {plot}")

@@ -2,6 +2,8 @@
 
 import csv
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import click
@@ -38,6 +40,20 @@ def _names(context: Any, parameter: Any, values: tuple[str, ...]) -> tuple[str, 
     return tuple(name.strip() for row in csv.reader(values) for name in row if name.strip())
 
 
+def _by_channel(
+    convert: Callable[[str], Any], context: Any, parameter: Any, pairs: tuple[str, ...]
+) -> dict[str, Any] | None:
+    found = {}
+    for pair in pairs:
+        name, _, value = pair.rpartition("=")
+        with suppress(ValueError):
+            if name.strip():
+                found[name.strip()] = convert(value)
+                continue
+        raise click.BadParameter(f"expected {parameter.metavar}, not {pair!r}")
+    return found or None
+
+
 def _delimiter(value: str) -> str:
     mark = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}.get(value, value)
     if len(mark) != 1 or mark in '"\r\n':
@@ -68,6 +84,21 @@ DETECTOR = Flags(
         "--differencing", type=click.Choice(["diff", "log"]), help="Score changes or log returns."
     ),
     names_option("--checks", "The checks that may raise an alarm. [default: all]"),
+    option(
+        "--kind",
+        "kinds",
+        multiple=True,
+        metavar="NAME=KIND",
+        callback=partial(_by_channel, str.strip),
+        help="A channel's kind: level, total, angle or price.",
+    ),
+    option(
+        "--min-change",
+        multiple=True,
+        metavar="NAME=SIZE",
+        callback=partial(_by_channel, float),
+        help="A smaller departure of that channel is never an alarm.",
+    ),
 )
 
 FIELDS = Flags(

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import fields
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from streamdpc.hosting import (
     arguments_of,
     channels_of,
     detector_from_bytes,
+    detector_with,
     kind_of,
     write_atomically,
 )
@@ -61,10 +63,9 @@ class FileScorer:
                 "%s has not seen %s, which will be scored; --ignore and --columns are not saved",
                 *(self.state, ", ".join(new[:12])),
             )
+        self._warn_of_unknown(described.channels)
         if self.layout.interval:
             blocks = self._gather(blocks)
-        elif self.template.differencing == "log":
-            blocks = map(self._positive, blocks)
         for block in blocks:
             if block.rows:
                 yield Scored(block, self._verdicts(block, described.trusted))
@@ -77,6 +78,12 @@ class FileScorer:
             write_atomically(self.state, pack_streams(self.streams.values(), settings))
         else:
             self._stream(None).detector.save(self.state)
+
+    def _warn_of_unknown(self, channels: list[str]) -> None:
+        named = {"--kind": self.template.kinds, "--min-change": self.template.min_change}
+        for flag, names in named.items() if channels and not self.layout.name_field else ():
+            for name in (name for name in names or () if name not in channels):
+                logger.warning("%s names %.80r, which is not among the channels", flag, name)
 
     def _shape(self) -> dict:
         return {name: getattr(self.layout, name) for name in _SHAPING}
@@ -91,7 +98,7 @@ class FileScorer:
         else:
             several = Saved(data)
             streams, saved = several.streams(wanted, self.layout), several.settings
-        self.template = DPCDetector(**{name: saved[name] for name in arguments_of(self.template)})
+        self.template = detector_with({name: saved[name] for name in arguments_of(self.template)})
         self.streams = {stream.key: stream for stream in streams}
 
     def _stream(self, key: str | None) -> Stream:
@@ -103,18 +110,6 @@ class FileScorer:
                 )
             self.streams[key] = Stream(key, self.template.clone(), self.layout)
         return self.streams[key]
-
-    def _positive(self, block: Block) -> Block:
-        if not (block.values <= 0).any():
-            return block
-        good = []
-        for i, readings in enumerate(block.readings()):
-            try:
-                self._stream(block.keys[i]).refuse_what_has_no_logarithm(readings)
-                good.append(i)
-            except BadRecord as error:
-                self.faults.report(block.lines[i], error)
-        return block.take(good)
 
     def _gather(self, blocks: Iterable[Block]) -> Iterator[Block]:
         for block in blocks:
@@ -148,13 +143,6 @@ class FileScorer:
             for key, rows in positions.items()
         ]
         order = np.argsort(np.concatenate(list(positions.values())))
-        fields = (
-            "score",
-            "is_anomaly",
-            "reconstruction_error",
-            "status",
-            "contributions",
-            "reason",
-        )
-        merged = {f: np.concatenate([getattr(part, f) for part in parts])[order] for f in fields}
+        names = (field.name for field in fields(Verdicts) if field.name != "channels")
+        merged = {f: np.concatenate([getattr(part, f) for part in parts])[order] for f in names}
         return Verdicts(**merged, channels=list(block.names))

@@ -48,9 +48,10 @@ def _blamed(scored: Scored) -> Iterator[tuple[int, list[dict[str, Any]]]]:
     alarms = np.flatnonzero(verdicts.is_anomaly)
     shares = verdicts.contributions[alarms]
     top = np.argsort(-shares, axis=1, kind="stable")[:, :3]
-    largest = np.take_along_axis(shares, top, axis=1)
-    for i, columns, values in zip(alarms.tolist(), top.tolist(), largest.tolist(), strict=True):
-        yield i, top_channels(zip([names[j] for j in columns], values, strict=True))
+    tables = shares, scored.block.values[alarms], verdicts.expected[alarms]
+    picked = (np.take_along_axis(table, top, axis=1).tolist() for table in tables)
+    for i, columns, *numbers in zip(alarms.tolist(), top.tolist(), *picked, strict=True):
+        yield i, top_channels(zip([names[j] for j in columns], *numbers, strict=True))
 
 
 def as_csv(scored: Scored) -> bytes:
@@ -71,6 +72,7 @@ def as_csv(scored: Scored) -> bytes:
         _numbers(verdicts.reconstruction_error),
         verdicts.status.tolist(),
         blamed,
+        [reason or "" for reason in verdicts.reason.tolist()],
     )
     return ("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode()
 
@@ -80,9 +82,9 @@ def as_json_lines(scored: Scored) -> bytes:
     blamed: list[list[dict[str, Any]]] = [[]] * len(block.rows)
     for i, top in _blamed(scored):
         blamed[i] = top
-    scalars = (getattr(verdicts, name).tolist() for name in FIELDS[2:-1])
+    rest = (blamed if f == "top_channels" else getattr(verdicts, f).tolist() for f in FIELDS[2:])
     names = ("row", *FIELDS)
     return b"".join(
         orjson.dumps(dict(zip(names, values, strict=True)), option=orjson.OPT_APPEND_NEWLINE)
-        for values in zip(block.rows, block.keys, block.times, *scalars, blamed, strict=True)
+        for values in zip(block.rows, block.keys, block.times, *rest, strict=True)
     )

@@ -1,22 +1,43 @@
 """The output record, which is the same for files, Kafka and Quix Streams."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from heapq import nlargest
-from math import isfinite
+from math import isfinite, nan
 from operator import itemgetter
 from typing import Any
 
 from streamdpc import Verdict
 
-FIELDS = ("key", "time", "score", "is_anomaly", "reconstruction_error", "status", "top_channels")
+FIELDS = (
+    "key",
+    "time",
+    "score",
+    "is_anomaly",
+    "reconstruction_error",
+    "status",
+    "top_channels",
+    "reason",
+)
 
 Record = dict[str, Any]
 
 
-def top_channels(shares: Iterable[tuple[Hashable, float]]) -> list[dict[str, Any]]:
-    """Return the three channels most to blame, leaving out any with next to no share."""
-    top = nlargest(3, shares, key=itemgetter(1))
-    return [{"name": name, "share": round(share, 4)} for name, share in top if share >= 5e-4]
+def top_channels(blamed: Iterable[tuple[Hashable, float, float, float]]) -> list[dict[str, Any]]:
+    """Of (name, share, observed, expected), return the three most to blame that have any share."""
+    return [
+        {
+            "name": name,
+            "share": round(share, 4),
+            "observed": _finite(seen),
+            "expected": _finite(due),
+        }
+        for name, share, seen, due in nlargest(3, blamed, key=itemgetter(1))
+        if share >= 5e-4
+    ]
+
+
+def _finite(number: float) -> float | None:
+    return number if isfinite(number) else None
 
 
 def origin_of(message: Any) -> Record:
@@ -24,14 +45,18 @@ def origin_of(message: Any) -> Record:
     return {"topic": message.topic, "partition": message.partition, "offset": message.offset}
 
 
-def record(key: str | None, time: Any, verdict: Verdict) -> Record:
-    error = verdict.reconstruction_error
+def record(key: str | None, time: Any, readings: Mapping[Any, float], verdict: Verdict) -> Record:
+    blamed = (
+        (name, share, readings.get(name, nan), verdict.expected.get(name, nan))
+        for name, share in verdict.contributions.items()
+    )
     return {
         "key": key,
         "time": time,
         "score": verdict.score,
         "is_anomaly": verdict.is_anomaly,
-        "reconstruction_error": error if isfinite(error) else None,
+        "reconstruction_error": _finite(verdict.reconstruction_error),
         "status": verdict.status,
-        "top_channels": top_channels(verdict.contributions.items()) if verdict.is_anomaly else [],
+        "top_channels": top_channels(blamed) if verdict.is_anomaly else [],
+        "reason": verdict.reason,
     }

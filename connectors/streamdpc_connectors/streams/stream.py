@@ -54,27 +54,20 @@ class Stream:
             moment = parse_time(time, self.layout.day_first)
         except ValueError as error:
             raise BadRecord(str(error)) from None
-        self.refuse_what_has_no_logarithm(readings)
         return self.gatherer.add(moment, readings)
 
     def finish(self) -> list[Record]:
         """Score the intervals that are still open."""
         return [self._score(*row) for row in self.gatherer.flush()] if self.gatherer else []
 
-    def refuse_what_has_no_logarithm(self, readings: Mapping[str, float]) -> None:
-        for name, value in readings.items() if self.detector.differencing == "log" else ():
-            if -np.inf < value <= 0 and name not in self.counters.found:
-                raise BadRecord(f"{name!r:.80} is {value:g}, and log returns need values above 0")
-
     def _score(self, time: Any, readings: dict[str, float]) -> Record:
-        self.refuse_what_has_no_logarithm(readings)
         if found := self.counters.found:
             readings = {name: value for name, value in readings.items() if name not in found}
         elif self.counters.rows_left:
             self.counters.see(readings, self.layout.columns)
         verdict = brief_verdict(self.detector, readings)
         self.detector.learn_one(readings)
-        return record(self.key, time, verdict)
+        return record(self.key, time, readings, verdict)
 
     def score_many(self, values: Array, names: list[str], trusted: Collection[str]) -> Verdicts:
         """Score rows that are already whole, as `take` would one at a time."""

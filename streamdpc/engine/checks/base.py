@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 from streamdpc._compile import Array
 from streamdpc.engine.lowering import compiled_method
 from streamdpc.engine.model.faults import explain_surprise
+from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
-from streamdpc.engine.model.state import Model
 from streamdpc.engine.structs import Struct, fitted
 
 
@@ -29,11 +29,15 @@ class Check(Struct):
     so they use loops and make no arrays.
     """
 
-    tail: ClassVar[Tail] = Tail()
-    # A sudden check reports events and not states. Its alarms take the top of the scale, and it
-    # still counts while a new baseline waits for its model.
+    # With None the line is not read off past errors: it is at an error of 1.
+    tail: ClassVar[Tail | None] = Tail()
+    # A sudden check reports events and not states. Its alarms take the top of the scale.
     is_sudden: ClassVar[bool] = False
+    # A feed of nothing but prices has spells and trends as a matter of course.
+    suits_prices: ClassVar[bool] = True
 
+    is_on: bool = fitted()
+    line: float = fitted()  # the error that is an alarm
     # A running mean should stop here, a little over the lines, so that it falls back as soon
     # after a huge fault as after a small one.
     ceiling: float = fitted()
@@ -48,8 +52,9 @@ class Check(Struct):
     def measure(self, model: Model, calm_rows: int) -> float:
         """Take in the row that the model has just followed, and return its error.
 
-        That is a square, near 1 on a normal row, or 0 if the check has nothing to say.
-        ``calm_rows`` counts the unsuspected rows just before this one.
+        That is a square, near 1 on a normal row, since lines are read off its spread. Return 0
+        only if the check cannot judge the row. ``calm_rows``
+        counts the unsuspected rows just before this one.
         """
         raise NotImplementedError
 

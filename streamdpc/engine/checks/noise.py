@@ -1,9 +1,11 @@
 """Have the recent rows been rebuilt badly? More noise does that, and so does a loose relation."""
 
+from typing import ClassVar
+
 from streamdpc._compile import inlined
 from streamdpc.engine.checks.base import Check
+from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
-from streamdpc.engine.model.state import Model
 
 # Some fifteen rows: enough to average noise away, and few enough for an alarm to end soon.
 _RATE = 0.07
@@ -22,6 +24,8 @@ def with_surprise(mean: float, unit: float, model: Model, calm_rows: int) -> flo
 
 
 class Noise(Check):
+    suits_prices: ClassVar[bool] = False
+
     mean: float
 
     def refit(self, model: Model, past: Past, afresh: bool) -> None:

@@ -3,13 +3,13 @@
 from typing import ClassVar
 
 from streamdpc.engine.checks.base import Check, Tail
-from streamdpc.engine.model.state import Model
+from streamdpc.engine.model.model import Model
 
 
 class Spike(Check):
     # The squared error of Student's t with 3 degrees of freedom has a tail of slope 2/3. Anything
     # much heavier has no variance.
-    tail: ClassVar[Tail] = Tail(weight=0.7, fraction=0.05, steepest=0.7)
+    tail: ClassVar[Tail | None] = Tail(weight=0.7, fraction=0.05, steepest=0.7)
     is_sudden: ClassVar[bool] = True
 
     def measure(self, model: Model, calm_rows: int) -> float:

@@ -12,9 +12,10 @@ from math import exp
 
 import numpy as np
 
-from streamdpc._compile import inlined
+from streamdpc._compile import inlined, lean_kernel
 from streamdpc.engine.checks.noise import with_surprise
-from streamdpc.engine.model.state import Model
+from streamdpc.engine.decisions.pooling import Evidence
+from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.window import Window
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.structs import Struct
@@ -52,6 +53,7 @@ class Learning(Struct):
     held_rows: int  # in the present hold
     dropped_rows: int  # of those, the ones that the window no longer has room for
     released_rows: int  # in the hold that the latest row ended
+    is_fault: bool  # that hold is known to be no mere burst
     hold_limit: float
 
     due: int  # the window's size at the next refit
@@ -76,8 +78,10 @@ def is_settling(learning: Learning) -> bool:
 
 
 @inlined
-def observe(learning: Learning, model: Model, suspicion: float) -> None:
+def observe(learning: Learning, model: Model, evidence: Evidence) -> None:
     """Begin, lengthen or end a hold. A hold reaches back to the first of its suspect rows."""
+    suspicion = evidence.suspicion
+    learning.is_fault = evidence.is_certain or (learning.is_fault and not learning.calm_rows)
     if learning.is_stale:
         learning.stale_rows += 1
         learning.stale_surprise = with_surprise(
@@ -93,7 +97,7 @@ def observe(learning: Learning, model: Model, suspicion: float) -> None:
     learning.calm_rows = 0 if suspicion > 0 or learning.held_rows else learning.calm_rows + 1
 
 
-@inlined
+@lean_kernel
 def must_settle(learning: Learning, size: int) -> bool:
     """Say whether a hold has ended or run out, or a refit is due, at this size of the window."""
     if learning.held_rows:
@@ -128,7 +132,7 @@ def settle(learning: Learning, window: Window, tolerance: float, settings: Setti
         start = stop - (released - learning.dropped_rows)
         start = min(max(start - _ONSET, window.fitted), start)
         n_surprises = (window.notes.surprise[start:stop] > np.log(tolerance)).sum()
-        if released > _BRIEF or n_surprises >= _FAULTY:
+        if learning.is_fault or released > _BRIEF or n_surprises >= _FAULTY:
             window.forget(start, stop)
         learning.dropped_rows = 0
         learning.due = max(learning.due, window.size)

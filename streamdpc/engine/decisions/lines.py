@@ -17,6 +17,8 @@ from streamdpc.engine.structs import Struct, fitted
 # alarms must not teach the model more faults.
 _WATCH_RATE = 0.01
 _FEWEST_IN_TAIL = 20
+# A Pareto tail overshoots a light one. With this many errors beyond it, a line needs no tail.
+_FEWEST_BEYOND = 8
 # An error as large as one reading this many deviations out is an event, and raises no line.
 _GROSS = 40.0
 # A check's ceiling is this far over its lines, as a share of their distance from a typical row.
@@ -24,6 +26,8 @@ _HEADROOM = 0.3
 # Enough errors to place a line at the default rate, and to span several windows.
 _HISTORY = 5000
 _NO_ERROR = -20.0
+# The typical error and the lines of a check that has no tail.
+_FIXED = log(0.25), 0.0, 0.0
 
 
 class Lines(Struct):
@@ -32,37 +36,49 @@ class Lines(Struct):
     alarm: Array = fitted("checks")
     is_on: Array = fitted("checks")
     is_sudden: Array = fitted("checks")
+    is_fixed: Array = fitted("checks")
 
 
-def extended(history: list[Singles], errors: Singles, surprise: Singles) -> list[Singles]:
+def extended(
+    history: list[Singles], checks: Sequence[Check], errors: Singles, surprise: Singles
+) -> list[Singles]:
     """Add (rows, checks) errors to each check's history.
 
     Rows with no surprise at all are left out. They come from a feed that stands still, and say
     nothing of its noise.
     """
     usable = errors.T.compress(surprise > _NO_ERROR, axis=1)
-    pairs = zip(history, usable, strict=True)
-    return [np.concatenate([old, new[new > _NO_ERROR]])[-_HISTORY:] for old, new in pairs]
+    return [
+        np.concatenate([old, new[new > _NO_ERROR]])[-_HISTORY:] if check.tail else old
+        for old, new, check in zip(history, usable, checks, strict=True)
+    ]
 
 
 def fit_lines(
     lines: Lines, checks: Sequence[Check], history: Sequence[Singles], false_alarm_rate: float
 ) -> None:
     """Set the lines and the checks' ceilings. The checks that are on share the false alarms."""
-    weights = [check.tail.weight for check in checks]
-    total_on = sum(w for w, on in zip(weights, lines.is_on.tolist(), strict=True) if on)
+    weights = [check.tail.weight if check.tail else 0.0 for check in checks]
+    total_on = sum(w for w, check in zip(weights, checks, strict=True) if check.is_on) or 1.0
     found = []
     for check, errors, weight in zip(checks, history, weights, strict=True):
-        rates = _WATCH_RATE * weight / sum(weights), false_alarm_rate * weight / total_on
-        typical, watch, alarm = _read_off(np.sort(errors), check.tail, rates, lines.sizes.entries)
+        rates = _WATCH_RATE * weight / total_on, false_alarm_rate * weight / total_on
+        typical, watch, alarm = _FIXED
+        if check.tail:
+            found_lines = _read_off(np.sort(errors), check.tail, rates, lines.sizes.entries)
+            typical, watch, alarm = found_lines
         highest = max(watch, alarm)
+        check.line = exp(highest)
         check.ceiling = exp(highest + _HEADROOM * (highest - typical))
         found.append((typical, watch, alarm))
     lines.typical, lines.watch, lines.alarm = np.array(found).T
+    lines.is_on[:] = [check.is_on for check in checks]
+    lines.is_sudden[:] = [check.is_sudden for check in checks]
+    lines.is_fixed[:] = [not check.tail for check in checks]
 
 
 def _read_off(errors: Singles, shape: Tail, rates: Sequence[float], n_entries: int) -> list[float]:
-    """Fit a Pareto tail to sorted errors. Return the typical one, and the line for each rate."""
+    """Fit a Pareto tail to sorted errors. Return the typical one, and the watch and alarm lines."""
     if len(errors) < _FEWEST_IN_TAIL:  # only a plain spike is over these
         return [0.0, *(log(3 + 100 / n_entries) for _ in rates)]
     typical = errors.item(len(errors) // 2)
@@ -74,4 +90,7 @@ def _read_off(errors: Singles, shape: Tail, rates: Sequence[float], n_entries: i
     excess = float(np.add.reduce(errors[n - tail : n - censored], dtype=np.float64))
     slope = min((excess + censored * top - tail * foot) / (tail - censored), shape.steepest)
     least = typical + 0.02  # errors may all be equal
-    return [typical, *(max(foot + slope * log(tail / n / rate), least) for rate in rates)]
+    watch, alarm = (foot + slope * log(tail / n / rate) for rate in rates)
+    if n * rates[1] >= _FEWEST_BEYOND:
+        alarm = min(alarm, errors.item(n - 1 - int(n * rates[1])))
+    return [typical, max(watch, least), max(alarm, least)]

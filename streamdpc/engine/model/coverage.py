@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamdpc._compile import Array
-from streamdpc.engine.model.window import OVERFLOW
+from streamdpc.engine.intake.kinds import OVERFLOW
 
 _FEWEST_READINGS = 20
 _LONG_GAP = 0.25  # as a share of the window

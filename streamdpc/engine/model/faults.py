@@ -9,13 +9,15 @@ import numpy as np
 
 from streamdpc._compile import Array, inlined, inner_kernel, lean_kernel
 from streamdpc.decomposition.linalg import combine, multiply
-from streamdpc.engine.model.gaps import PLAINLY_WRONG
-from streamdpc.engine.model.state import Model
+from streamdpc.engine.model.gaps import MEAN_RATE, PLAINLY_WRONG
+from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.tracking import innovate
 from streamdpc.engine.model.whitening import distance, fill_missing
 
 # An event that touches more channels than this is taken out only in part.
 _MOST_CORRECTIONS = 6
+# One row may not tell two channels apart, so the recent surprises count this much beside it.
+_RECENT = 1.5
 
 
 @lean_kernel
@@ -58,7 +60,7 @@ def explain_surprise(model: Model, out: Array) -> None:
     """Fill ``out`` with how much of the latest row's surprise each channel could explain."""
     _project(model, model.direction, out)
     for j in range(out.shape[0]):
-        out[j] = out[j] * out[j] / model.unit_fault[j]
+        out[j] = out[j] * out[j] / model.unit_fault[j] + _RECENT * model.suspicion[j]
 
 
 @inlined
@@ -70,8 +72,10 @@ def take_fault_out(model: Model, finely: bool) -> None:
     """
     fault, along, unit = model.fault, model.channel_room, model.unit_fault
     enough = model.tolerance * model.inflation * model.errors.shape[0]
+    _project(model, model.direction, along)
     for j in range(fault.shape[0]):
-        move = model.usable[j] - model.mean[j]
+        model.suspicion[j] += MEAN_RATE * along[j] * along[j] / unit[j]
+        move = model.moves[j]
         fault[j] = move if abs(move) > PLAINLY_WRONG else 0.0
     for corrections in range(_MOST_CORRECTIONS + 1):
         innovate(model)
@@ -85,6 +89,6 @@ def take_fault_out(model: Model, finely: bool) -> None:
                 worst = j
         if not along[worst]:
             break
-        move = model.usable[worst] - model.mean[worst]
+        move = model.moves[worst]
         left = move - fault[worst] - along[worst] / unit[worst]
         fault[worst] = move - min(max(left, -PLAINLY_WRONG), PLAINLY_WRONG)

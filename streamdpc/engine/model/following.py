@@ -3,27 +3,37 @@
 import numpy as np
 
 from streamdpc._compile import Array, inlined
+from streamdpc.engine.intake.kinds import Intake, unit_of
 from streamdpc.engine.model.faults import take_fault_out
 from streamdpc.engine.model.gaps import MEAN_RATE
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.relations import keep_record, relate
+from streamdpc.engine.model.resolution import note_value
 from streamdpc.engine.model.scaling import standardize_row
-from streamdpc.engine.model.state import Model
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
 from streamdpc.engine.model.whitening import distance, fill_missing
 
 # The cosine above which two surprises point the same way.
 _ALIKE = 0.5
+# A surprise of this many times the tolerance is a jump, and no wandering.
+_JUMP = 4.0
 # A correction rests on the rows before it, so one after another can run away. Past this share of
 # recent rows only plain faults are taken out, and the filter, which is stable, is left to itself.
 _TOO_OFTEN = 0.5
 
 
 @inlined
-def follow(model: Model, row: Array, allowance: float, take_jumps: bool) -> None:
+def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: bool) -> None:
     """Take in a window's row. Surprises are divided by ``allowance``.
 
     A surprise is dropped as a spike. If it repeats, or with ``take_jumps``, it moves the mean.
     """
-    standardize_row(model.scaling, row, model.readings)
+    standardize_row(model.scaling, row, model.values, model.readings)
+    for j in range(model.values.shape[0]):
+        note_value(model.resolution, j, model.values[j])
+        model.suspicion[j] *= 1 - MEAN_RATE if model.suspicion[j] > 1e-6 else 0.0
+        model.readings[j] = np.nan if model.is_ignored[j] else model.readings[j]
+    model.allowance = allowance
     whole = predict(model)
     innovate(model)
     size, alike = _measure(model, whole)
@@ -35,13 +45,17 @@ def follow(model: Model, row: Array, allowance: float, take_jumps: bool) -> None
     model.surprise_rate += MEAN_RATE * (model.was_surprised - model.surprise_rate)
     absorb(model, whole, repeats or take_jumps)
     reconstruct(model, model.believed, model.reading_state, model.reconstruction)
+    relate(model.relations, model.believed, model.usable, whole, calm)
+    keep_record(
+        model.relations, model.scaling.per_unit, model.surprise > _JUMP * model.tolerance, calm
+    )
 
 
 @inlined
 def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     """Return the innovations' mean square, and whether they point as the last row's did.
 
-    A missing entry counts as a typical one.
+    A missing entry counts as a typical one. A lone large entry counts even among very many.
     """
     u, whitened = model.innovations, model.entry_room
     missing = 0 if whole else fill_missing(model.whitener, u)
@@ -50,7 +64,10 @@ def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     for i in range(u.shape[0]):
         along += whitened[i] * unit * model.direction[i]
         model.direction[i] = u[i] * unit
-    return (size + missing) / u.shape[0], along > _ALIKE
+    q, single = u.shape[0], 0.0
+    for i in range(q):
+        single = max(single, whitened[i] ** 2 * model.lone_weight[i])
+    return max((size + missing) / q, single), along > _ALIKE
 
 
 @inlined
@@ -63,11 +80,12 @@ def has_evidence(model: Model) -> bool:
 
 
 @inlined
-def reconstruction_error(model: Model, row: Array) -> float:
+def reconstruction_error(model: Model, intake: Intake, row: Array) -> float:
     """Return the latest row's sum of squared residuals, in the data's units."""
     scaling, total = model.scaling, 0.0
     for j in range(scaling.columns.shape[0]):
         rebuilt = model.reconstruction[j] / scaling.per_unit[j]
-        residual = row[np.uint64(scaling.columns[j])] - scaling.centre[j] - rebuilt
+        column = np.uint64(scaling.columns[j])
+        residual = (row[column] - scaling.centre[j] - rebuilt) * unit_of(intake, column)
         total += 0.0 if np.isnan(residual) else residual * residual
     return total

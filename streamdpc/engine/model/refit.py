@@ -12,16 +12,21 @@ from streamdpc.decomposition.solver import Component
 from streamdpc.engine.model.faults import measure_unit_faults
 from streamdpc.engine.model.filter import tune
 from streamdpc.engine.model.gaps import fit_gaps, is_adrift
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.relations import fit_relations
 from streamdpc.engine.model.scaling import Panel, fit_scaling, opening
-from streamdpc.engine.model.state import Model
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
-from streamdpc.engine.model.whitening import fit_whitener
+from streamdpc.engine.model.whitening import fit_whitener, lone_weights
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
 _LEAST_NOISE = 1e-3
 _LEAST_VARIANCE = 1e-8
 # The filter forgets its start within this many rows.
 _RUN_UP = 100
+# Single entries have heavier tails than their mean.
+_LONE_MARGIN = 1.5
+# A channel that stands still in most rows has too few moves to show that its relation holds.
+_LEAST_MOVE_RATE = 0.5
 
 
 class Past(NamedTuple):
@@ -31,10 +36,18 @@ class Past(NamedTuple):
     known: Array  # the same, with NaN where a channel was adrift after a long gap
     run_up: int  # the first rows, in which the filter started from nothing
     least_variance: Array  # to be assumed of each channel
+    window: Array  # the rows as they stand there: see `Scaling.columns`
+    n_new: int  # the last rows, which no refit has seen before
+    has_new_channels: bool
 
 
-def fit_model(model: Model, panel: Panel, components: Sequence[Component], robust: bool) -> Past:
-    """Fit a model of the right sizes, and leave it as it stands after the window's last row."""
+def fit_model(
+    model: Model, panel: Panel, components: Sequence[Component], robust: bool, n_new: int
+) -> tuple[Array, Array, int, Array]:
+    """Fit a model of the right sizes, and leave it as it stands after the window's last row.
+
+    Return the first four fields of `Past`.
+    """
     (m, n), sizes = panel.z.shape, model.sizes
     intercept, residuals, noise = np.zeros(m), panel.z, np.ones(m)
     if components:
@@ -42,8 +55,10 @@ def fit_model(model: Model, panel: Panel, components: Sequence[Component], robus
         model.loadings = np.concatenate([c.coef[:, :-1].T for c in components])
         intercept = sum((c.coef[:, -1] for c in components), intercept)
         residuals, noise = components[-1].residuals, components[-1].scales
-    model.running_fields()[:] = 0.0
-    fit_scaling(model.scaling, panel.centre, panel.scale, panel.constant, intercept)
+    noise = np.maximum(noise, panel.least)
+    fit_scaling(
+        model.scaling, panel.centre, panel.scale, panel.constant & (panel.least == 0), intercept
+    )
     fit_gaps(model.gaps, panel.z, noise)
 
     outlying = PAPER_BIWEIGHT.c if robust else np.inf
@@ -54,13 +69,16 @@ def fit_model(model: Model, panel: Panel, components: Sequence[Component], robus
     run_up = min(sizes.states, n // 4)
 
     floor = np.full(sizes.entries, _LEAST_VARIANCE)
-    floor[:m][panel.constant] = 1.0
+    floor[:m] = np.where(panel.constant, 1.0, np.maximum(panel.least**2, _LEAST_VARIANCE))
     _autoregress(errors[run_up:], model.autoregression)
     model.whitener = fit_whitener(errors[run_up:], floor, n)
     # A whitener overfits by its block, however many blocks there are.
     model.inflation = 1 + min(m, sizes.entry_block) / n
     measure_unit_faults(model, np.empty(sizes.entries))
-    return Past(rows, known, run_up, floor[:m])
+    model.lone_weight = lone_weights(model.whitener, _LONE_MARGIN)
+    fit_relations(model.relations, rows, known, floor, n_new)
+    model.relations.is_trusted *= model.resolution.move_rate > _LEAST_MOVE_RATE
+    return rows, known, run_up, floor[:m]
 
 
 @kernel
@@ -90,7 +108,10 @@ def _start(model: Model, noise: Array, first: Array) -> None:
             break
     model.filter.covariance = model.steady.covariance
     model.mean = first
-    model.autoregression[:] = 0.0
+    for array in (model.autoregression, model.move_state, model.reading_state, model.last_errors):
+        array[:] = 0.0
+    model.gaps.running_fields()[:] = model.direction[:] = 0.0
+    model.is_settled = model.was_surprised = False
 
 
 @lean_kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdpc._compile import Array, Indices, inlined, kernel, lean_kernel
-from streamdpc.engine.model.window import OVERFLOW
+from streamdpc.engine.intake.kinds import OVERFLOW
 from streamdpc.engine.structs import Struct, fitted, scratch
 
 # Quantiles come from this many rows, which is enough to tell a spike and far cheaper than all.
@@ -36,27 +36,32 @@ class Panel(NamedTuple):
     centre: Array
     scale: Array
     reach: Array  # how far out a cell of z is wild; infinite if the channel mostly stands still
+    least: Array  # the least deviation to assume of a cell of z
     constant: np.ndarray
     gaps: bool
 
 
 @lru_cache(maxsize=64)
-def _sample(n: int) -> Indices:
+def sample_of(n: int) -> Indices:
     """Row numbers spread by the golden ratio, which no periodic signal keeps step with."""
     if n <= _SAMPLE:
         return np.arange(n)
     return np.sort((np.arange(_SAMPLE) * 0.6180339887 % 1 * n).astype(np.int64))
 
 
-def standardize(rows: Array, columns: Indices) -> Panel:
-    """Centre and scale the (T, channels) rows by their winsorised mean and deviation."""
+def standardize(rows: Array, columns: Indices, least: Array) -> Panel:
+    """Centre and scale the (T, channels) rows by their winsorised mean and deviation.
+
+    No channel is taken to vary by less than its ``least``.
+    """
     z = _transposed(rows, columns)
-    ordered = z.take(_sample(len(rows)), axis=1)
+    ordered = z.take(sample_of(len(rows)), axis=1)
     ordered.sort()
     centre, scale, reach = np.empty((3, len(columns)))
     constant = np.empty(len(columns), bool)
+    scale[:] = least
     gaps = _scale(z, ordered, centre, scale, reach, constant)
-    return Panel(z, centre, scale, reach, constant, gaps)
+    return Panel(z, centre, scale, reach, least / scale, constant, gaps)
 
 
 @kernel
@@ -108,7 +113,9 @@ def _scale(
         centre[j] = median + mean
         constant[j] = size <= max(1e-14 * abs(median), 1e-150)
         # A constant channel has no scale, so any move beyond rounding is a large one.
-        scale[j] = max(1e-12 * abs(centre[j]), 1e-150) if constant[j] else size
+        size = scale[j] = max(
+            scale[j], max(1e-12 * abs(centre[j]), 1e-150) if constant[j] else size
+        )
         gain = 0.0 if constant[j] else 1.0 / size
         reach[j] = np.inf if constant[j] else wild / size
         for t in range(n):
@@ -127,14 +134,15 @@ def fit_scaling(
 
 
 @inlined
-def standardize_row(scaling: Scaling, row: Array, z: Array) -> None:
+def standardize_row(scaling: Scaling, row: Array, values: Array, z: Array) -> None:
+    """Fill ``values`` with the row's channels, and ``z`` with the same standardised."""
     m = z.shape[0]
     for j in range(m):
-        z[j] = row[np.uint64(scaling.columns[j])]
+        value = row[np.uint64(scaling.columns[j])]
+        values[j] = value if abs(value) < OVERFLOW else np.nan
     n_far = 0  # they get a slower pass of their own
     for j in range(m):
-        value = (z[j] - scaling.centre[j]) * scaling.per_unit[j]
-        z[j] = value if abs(z[j]) < OVERFLOW else np.nan
+        z[j] = (values[j] - scaling.centre[j]) * scaling.per_unit[j]
         n_far += abs(z[j]) > scaling.limit[j]
     peak = FAR
     for j in range(m if n_far else 0):

@@ -11,8 +11,8 @@ from streamdpc._compile import Array, inlined, inner_kernel
 from streamdpc.decomposition.linalg import combine
 from streamdpc.engine.model.filter import tune, update
 from streamdpc.engine.model.gaps import MEAN_RATE, screen
+from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.scaling import FAR
-from streamdpc.engine.model.state import Model
 
 
 @inlined
@@ -25,7 +25,7 @@ def predict(model: Model) -> bool:
     for a in range(model.move_state.shape[0]):
         model.earlier_move_state[a] = model.move_state[a]
     for j in range(model.fault.shape[0]):
-        model.fault[j] = 0.0
+        model.fault[j], model.moves[j] = 0.0, model.usable[j] - model.mean[j]
     return whole
 
 
@@ -35,7 +35,7 @@ def innovate(model: Model) -> None:
     errors, state = model.errors, model.move_state
     m = model.mean.shape[0]
     for j in range(m):
-        errors[j] = model.usable[j] - model.mean[j] - model.fault[j]
+        errors[j] = model.moves[j] - model.fault[j]
     update(model.filter, model.earlier_move_state, errors, state)
     combine(state, model.loadings, model.fitted_moves)
     for j in range(m):

@@ -5,6 +5,8 @@ have already taken out most of what the blocks share. It is stored as (entries, 
 row holding its own block's part.
 """
 
+from math import log, sqrt
+
 import numpy as np
 
 from streamdpc._compile import Array, kernel, lean_kernel
@@ -33,6 +35,17 @@ def fit_whitener(errors: Array, floor: Array, n_rows: int) -> Array:
         block = slice(low, low + width)
         _invert_covariance(errors.T[block].copy(), floor[block], shrinkage, out[block])
     return out
+
+
+def lone_weights(whitener: Array, margin: float) -> Array:
+    """Weigh each entry so that, in normal noise, the largest is as rarely high as their mean.
+
+    It then has to be ``margin`` times higher still.
+    """
+    q, width = whitener.shape
+    entries = np.arange(q)
+    high_mean, high_single = 1 + 3 * sqrt(2 / q) + 6 / q, margin * (11 + 2 * log(q))
+    return high_mean / high_single / whitener[entries, entries % width]
 
 
 @kernel

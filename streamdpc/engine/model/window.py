@@ -7,9 +7,6 @@ import numpy as np
 from streamdpc._compile import Array, Singles
 from streamdpc.engine.structs import Struct, fitted
 
-# A reading this large cannot be squared and summed. Like infinity, it alarms and is not learnt.
-OVERFLOW = 1e150
-
 
 class Capacity(NamedTuple):
     rows: int

@@ -227,9 +227,9 @@ def test_names_and_keys_cannot_become_formulas(score):
     assert all(name.startswith("'") for name in row["top_channels"].split(";"))
 
 
-def test_a_price_of_zero_is_a_broken_row_for_log_returns(score):
+def test_a_price_of_zero_is_a_missing_cell_for_log_returns(score):
     prices = np.exp(X[:, :2] / 100)
     content = pd.DataFrame(np.insert(prices, 40, 0, axis=0), columns=["a", "b"]).to_csv(index=False)
     result = score(content, "--differencing=log")
-    assert result.scores == library(prices, differencing="log")
-    assert "line 42: 'a' is 0" in result.stderr
+    assert result.scores == library(np.insert(prices, 40, np.nan, axis=0), differencing="log")
+    assert result.stderr.count("'a' holds a price of zero or less") == 1

@@ -5,6 +5,8 @@ from itertools import pairwise
 from streamdpc._compile import Array, Indices
 from streamdpc.engine.model.filter import Filter
 from streamdpc.engine.model.gaps import Gaps
+from streamdpc.engine.model.relations import Relations
+from streamdpc.engine.model.resolution import Resolution
 from streamdpc.engine.model.scaling import Scaling
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
@@ -19,6 +21,8 @@ class Model(Struct):
 
     scaling: Scaling
     gaps: Gaps
+    resolution: Resolution
+    relations: Relations
 
     loadings: Array = fitted("states", "channels")
     newest: Indices = fitted("factors")  # where each factor's newest value is in the state
@@ -26,6 +30,7 @@ class Model(Struct):
     steady: Filter = fitted()  # as it settles on rows with no gaps
     autoregression: Array = fitted("entries")
     whitener: Array = fitted("entries", "entry_block")  # of the innovations
+    lone_weight: Array = fitted("entries")  # turns one whitened entry, squared, into a surprise
     unit_fault: Array = fitted("channels")  # the whitened size of a fault of 1 in the channel
     inflation: float = fitted()  # how far new rows' errors outrun those inside the window
     tolerance: float = fitted()  # a greater `surprise` is put down to a fault
@@ -39,10 +44,15 @@ class Model(Struct):
     direction: Array = running("entries")  # the innovations, scaled to a whitened size of 1
     was_surprised: bool
     surprise_rate: float  # the running share of rows that were
+    suspicion: Array = running("channels")  # the running mean of its part in surprises
+    is_ignored: Array = running("channels")  # a check has found its readings worthless
 
     # What the model made of the latest row.
-    readings: Array = scratch("channels")  # NaN where missing
+    values: Array = scratch("channels")  # as the window has them, with NaN where missing
+    readings: Array = scratch("channels")  # the same, standardised, less those that are ignored
+    allowance: float = scratch()  # what its squared errors are divided by
     usable: Array = scratch("channels")  # those that the filter may use
+    moves: Array = scratch("channels")  # the usable readings less their means
     errors: Array = scratch("entries")
     innovations: Array = scratch("entries")
     surprise: float = scratch()  # their mean square when whitened: near 1 on a normal row
@@ -55,6 +65,7 @@ class Model(Struct):
     # Working room, which no function leaves anything in for another.
     entry_room: Array = scratch("entries")
     channel_room: Array = scratch("channels")
+    expectation_room: Array = scratch(5, "channels")
     state_room: Array = scratch("states")
 
     @property

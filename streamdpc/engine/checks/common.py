@@ -1,0 +1,63 @@
+"""Have the factors themselves jumped, so that all channels move at once?
+
+Such a move breaks no relation, so to `spike` it is one entry among many.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from streamdpc._compile import Array, lean_kernel
+from streamdpc.engine.checks.base import Check, Tail
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.refit import Past
+from streamdpc.engine.structs import fitted, running, scratch
+
+# No channel counts as more than this many deviations squared, and the largest does not count.
+_LARGEST = 36.0
+
+
+class Common(Check):
+    tail: ClassVar[Tail | None] = Tail(weight=0.3, fraction=0.05, steepest=0.7)
+    is_sudden: ClassVar[bool] = True
+
+    autoregression: Array = fitted("channels")
+    weight: Array = fitted("channels")  # the inverse variance of what that leaves
+    last: Array = running("channels")
+    part: Array = scratch("channels")
+
+    def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        _fit(self, past.believed, past.least_variance)
+
+    def measure(self, model: Model, calm_rows: int) -> float:
+        m, total, largest = self.last.shape[0], 0.0, 0.0
+        for j in range(m):
+            news = model.usable[j] - self.autoregression[j] * self.last[j]
+            self.last[j] = model.believed[j]
+            square = news * news * self.weight[j] / model.allowance
+            self.part[j] = 1.0 if np.isnan(square) else min(square, _LARGEST)
+            total, largest = total + self.part[j], max(largest, self.part[j])
+        return (total - largest) / (m - 1) if model.newest.shape[0] else 0.0
+
+    def blame(self, model: Model, out: Array) -> None:
+        for j in range(out.shape[0]):
+            out[j] = self.part[j]
+
+
+@lean_kernel
+def _fit(common: Common, rows: Array, floor: Array) -> None:
+    (n, m), products, squares = rows.shape, common.autoregression, common.weight
+    for j in range(m):
+        products[j] = squares[j] = 0.0
+    for t in range(1, n):
+        for j in range(m):
+            products[j] += rows[t, j] * rows[t - 1, j]
+            squares[j] += (rows[t, j] ** 2 + rows[t - 1, j] ** 2) / 2
+    for j in range(m):
+        ar = products[j] / (squares[j] + 1e-300)
+        variance = max(squares[j] / n * (1 - ar * ar), floor[j])
+        common.autoregression[j], common.weight[j], common.last[j] = (
+            ar,
+            1 / variance,
+            rows[n - 1, j],
+        )

@@ -1,0 +1,44 @@
+"""Has a relation slowly moved away from a reference that is older than the window?"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from streamdpc._compile import Array
+from streamdpc.engine.checks.base import Check, Tail
+from streamdpc.engine.checks.offsets import Offsets, blame_offsets, measure_offsets, set_limits
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.refit import Past
+from streamdpc.engine.model.relations import RANGE, fit_reference
+
+_RATE = 0.02
+# Real relations move a little, and a line read off past errors would rise with the creep. So the
+# line is a size that matters: this many deviations of the relation's noise.
+_LIMIT = 6.0
+# The reference stops learning at this share of the limit, or it would follow the creep.
+_FROZEN = 0.35
+
+
+class Drift(Check):
+    tail: ClassVar[Tail | None] = None
+
+    offsets: Offsets
+
+    def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        relations, offsets = model.relations, self.offsets
+        new_rows = past.believed[len(past.believed) - past.n_new :]
+        if afresh or past.has_new_channels:
+            relations.reference_rows, new_rows = 0, past.believed
+        fit_reference(relations, model.scaling, new_rows)
+        offsets.zero, offsets.home = relations.reference_residual, relations.reference_prediction
+        set_limits(offsets, model, _LIMIT * relations.noise)
+        offsets.weight *= relations.reference_rows > len(past.believed)  # older than the window
+        offsets.mean = -offsets.zero / np.sqrt(1 + (offsets.home / RANGE) ** 2)  # the window's
+
+    def measure(self, model: Model, calm_rows: int) -> float:
+        error = measure_offsets(self.offsets, model, _RATE)
+        model.relations.is_creeping = error > _FROZEN**2
+        return error
+
+    def blame(self, model: Model, out: Array) -> None:
+        blame_offsets(self.offsets, model, out)

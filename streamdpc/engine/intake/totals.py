@@ -1,0 +1,44 @@
+"""Recognise running totals among the channels whose kind was not given."""
+
+import numpy as np
+
+from streamdpc._compile import Array
+from streamdpc.engine.intake.kinds import CHANGE, FOUND_TOTAL, LEVEL, OVERFLOW, Intake
+
+_FEWEST_RISES = 10
+# Restarts are at most this share of a total's rises. Past twice that it is no total after all.
+_MOST_FALLS = 0.05
+
+
+def recognise(intake: Intake, j: int, column: Array) -> bool:
+    """If a window's column only rises or restarts, make it a total's changes, and say so."""
+    known = np.flatnonzero(np.abs(column) < OVERFLOW)
+    values = column[known]
+    is_level = intake.kind[j] == LEVEL
+    steps = np.diff(values) / np.diff(known) if is_level else values
+    falls, n_rises = steps < 0, np.count_nonzero(steps > 0)
+    if n_rises < _FEWEST_RISES or falls.sum() > _MOST_FALLS * n_rises:
+        return False
+    if is_level:
+        if (values[1:] >= values[:-1] / 2)[falls].any():
+            return False
+        intake.last[j], intake.age[j] = values[-1], len(column) - known[-1]
+        column[known[0]] = np.nan
+        known = known[1:]
+    elif (steps[falls] > -steps.max()).any():
+        return False
+    column[known] = np.where(falls, np.nan, steps)
+    intake.kind[j], intake.any_converted = FOUND_TOTAL, True
+    return True
+
+
+def recant(intake: Intake, j: int, column: Array, kind: int) -> bool:
+    """If a supposed total has been falling, give it back its ``kind``, and say so."""
+    if np.count_nonzero(column < 0) <= max(2 * _MOST_FALLS * len(column), _FEWEST_RISES):
+        return False
+    if kind != CHANGE:
+        known = np.flatnonzero(np.abs(column) < OVERFLOW)
+        climbed = np.cumsum(column[known] * np.diff(known, prepend=known[0] - 1))
+        column[known] = intake.last[j] - climbed[-1] + climbed
+    intake.kind[j] = kind
+    return True
