@@ -1,7 +1,7 @@
-"""Detection on labelled series, beside river's detectors.
+"""Detection on labelled series, beside river's detectors and without each check.
 
 A fresh detector for each series scores a row, then learns it. Figures use the rows from index 400
-on, with no point adjustment.
+on that have no missing cell, with no point adjustment.
 """
 
 from concurrent.futures import ProcessPoolExecutor
@@ -10,16 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import find_objects, label
 from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
-from benchmarks.common import PEERS, as_dicts, load, parser, row_loop, table
+from benchmarks.common import PEERS, as_dicts, parser, row_loop, table
+from benchmarks.measures import FIRST, episodes, nab_score, series, stretches
 from streamdpc import DPCDetector
+from streamdpc.engine.checks import NAMES
 
-SETS = ("skab", "tep", "smd")
-FIRST = 400
-OURS: dict[str, dict[str, Any]] = {
+SETS = ("skab", "tep", "smd", "asd", "gecco", "nab", "msl", "dodgers")
+VARIANTS: dict[str, dict[str, Any]] = {
     "streamdpc": {},
+    **{f"without `{name}`": {"checks": [n for n in NAMES if n != name]} for name in NAMES},
     "`robust=False`": {"robust": False},
     "`n_components=0`": {"n_components": 0},
     "`adapt_after=0`": {"adapt_after": 0},
@@ -29,67 +30,59 @@ Run = list[tuple[np.ndarray, np.ndarray]]
 
 
 def score(name: str, settings: dict[str, Any], path: Path) -> tuple[np.ndarray, np.ndarray]:
-    data = load(path)
-    X, labels = data[:, :-1], data[:, -1] > 0
+    X, labels = series(path)
     if name in PEERS:
-        scores = np.array(row_loop(PEERS[name](), as_dicts(X)), dtype=float)
+        filled = X.ffill().fillna(0).to_numpy()
+        scores = np.array(row_loop(PEERS[name](), as_dicts(filled)), dtype=float)
     else:
-        scores = DPCDetector(**OURS[name], **settings).process_many(X).score
-    return scores[FIRST:], labels[FIRST:]
+        scores = DPCDetector(**VARIANTS[name], **settings).process_many(X).score
+    whole = X.notna().all(axis=1).to_numpy()
+    return scores[whole], labels[whole]
 
 
-def caught(run: Run, line: float | None) -> float:
-    """The share of incidents with a row over the line: by default, that of 1% of normal rows."""
-    hits = []
-    for scores, labels in run:
-        over = scores > (line or np.quantile(scores[~labels], 0.99))
-        hits += [over[incident].any() for incident in find_objects(label(labels)[0])]
-    return float(np.mean(hits))
+def judged(run: Run) -> Run:
+    return [(scores[FIRST:], labels[FIRST:]) for scores, labels in run]
 
 
-def pooled(run: Run) -> tuple[np.ndarray, np.ndarray]:
-    scores, labels = map(np.concatenate, zip(*run, strict=True))
-    return scores > 0.5, labels
+def ranking(run: Run) -> str:
+    metrics = roc_auc_score, average_precision_score
+    means = (np.mean([metric(y, s) for s, y in judged(run) if y.any()]) for metric in metrics)
+    return "/".join(f"{mean:.2f}".lstrip("0") for mean in means)
+
+
+def alarms(run: Run) -> list[str]:
+    flags = [(scores > 0.5, labels) for scores, labels in judged(run)]
+    caught = np.mean([a[incident].any() for a, y in flags for incident in stretches(y)])
+    false = sum(not y[rows].any() for a, y in flags for rows in episodes(a))
+    false *= 10_000 / sum((~y).sum() for _, y in flags)
+    return [f"{caught:.0%}", f"{false:.1f}", f"{np.mean([a[~y].mean() for a, y in flags]):.1%}"]
 
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--no-peers", action="store_true", help="river's take a few minutes")
+    options.add_argument("--only", choices=["defaults", "variants", "peers"])
     arguments = options.parse_args()
-    pool = ProcessPoolExecutor()
+    names = {"defaults": ["streamdpc"], "variants": [*VARIANTS], "peers": [*PEERS]}
+    with ProcessPoolExecutor() as pool:
 
-    def run(name: str, data_set: str, **settings: Any) -> Run:
-        paths = sorted((arguments.data / data_set).glob("*.csv.gz"))
-        return list(pool.map(partial(score, name, settings), paths))
+        def run(name: str, data_set: str, **settings: Any) -> Run:
+            paths = sorted((arguments.data / data_set).glob("*.csv.gz"))
+            return list(pool.map(partial(score, name, settings), paths))
 
-    def ranking(name: str) -> list[str]:
-        runs = {data_set: run(name, data_set) for data_set in SETS}
-        cells = [
-            " / ".join(
-                f"{np.mean([metric(y, s) for s, y in runs[data_set]]):.3f}"
-                for metric in (roc_auc_score, average_precision_score)
+        ours = {data_set: run("streamdpc", data_set) for data_set in SETS}
+        measures = ["incidents caught", "false episodes in 10,000 rows", "normal rows flagged"]
+        table(["At the defaults", *SETS], zip(measures, *map(alarms, ours.values()), strict=True))
+        print(f"\nNAB's standard score: {nab_score([(s > 0.5, y) for s, y in ours['nab']]):.1f}")
+        for data_set in ("tep", "skab"):
+            parts = judged(run("streamdpc", data_set, false_alarm_rate=0.01))
+            scores, y = map(np.concatenate, zip(*parts, strict=True))
+            a = scores > 0.5
+            print(
+                f"{data_set} at a 1% line: {a[y].mean():.1%} of faulty rows and "
+                f"{a[~y].mean():.1%} of normal ones flagged, F1 {f1_score(y, a):.3f}"
             )
-            for data_set in SETS
-        ]
-        return [name, *cells, f"{caught(runs['smd'], None):.0%}"]
-
-    def alarms(name: str) -> list[str]:
-        smd = run(name, "smd")
-        on_smd, y_smd = pooled(smd)
-        on_tep, y_tep = pooled(run(name, "tep", false_alarm_rate=0.01))
-        on_skab, y_skab = pooled(run(name, "skab", false_alarm_rate=0.01))
-        return [
-            name,
-            f"{caught(smd, 0.5):.0%}, {on_smd[~y_smd].mean():.1%}",
-            f"{on_tep[y_tep].mean():.1%}, {on_tep[~y_tep].mean():.1%}",
-            f"{f1_score(y_skab, on_skab):.3f}, {on_skab[~y_skab].mean():.1%}",
-        ]
-
-    names = [*OURS, *(() if arguments.no_peers else PEERS)]
-    table(["ROC AUC / AP", *SETS, "smd incidents at 1%"], map(ranking, names))
-    header = ["Caught, normal rows flagged", "smd: incidents", "tep: faulty rows", "skab: F1"]
-    table(header, map(alarms, OURS))
-    pool.shutdown()
+        chosen = names.get(arguments.only, [*VARIANTS, *PEERS])
+        table(["ROC AUC/AP", *SETS], ([n, *(ranking(run(n, s)) for s in SETS)] for n in chosen))
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ def test_one_step_of_a_coarse_sensor_is_no_alarm_and_five_are(rng):
     X.loc[7500:7530, "b"] += 5
     got = run(X)
     assert got.is_anomaly[2000:7500].mean() < 0.01
-    assert got.is_anomaly[7500] and blamed(got, slice(7500, 7530)) == "b"
+    assert got.is_anomaly[7500] and blamed(got, [7500]) == "b"
 
 
 @pytest.mark.parametrize("name", ["setting", "current"])

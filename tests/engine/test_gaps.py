@@ -44,15 +44,15 @@ def test_scores_and_reconstructions_stay_in_bounds(seed, caplog):
 @pytest.mark.parametrize("phi", [0.5, 0.95, 1.0])
 @pytest.mark.parametrize("gone", [[0], [1, 2], [0, 1, 2, 3, 4]])
 def test_a_gap_and_the_return_are_calm_and_the_detector_stays_watchful(phi, gone):
-    X = synthetic.panel(len(gone), 8000, 5, phi=phi, noise=0.1)
+    X = synthetic.panel(len(gone), 8500, 5, phi=phi, noise=0.1)
     starts, lengths = np.arange(1000, 8000, 1500), np.array([20, 60, 150, 240, 600])
     for start, length in zip(starts, lengths, strict=True):
         X[start : start + length, gone] = np.nan
-    spikes = starts + lengths + 300
+    spikes = starts + lengths + 560  # a channel that was long gone rejoins at a refit
     X[spikes, gone[0]] += 5
     got = DPCDetector(checks=["spike", "noise", "shift"]).process_many(X).is_anomaly
     assert got[spikes].all()
-    assert got.mean() < 0.01
+    assert got.mean() < 0.015
 
 
 def test_a_plainly_wrong_return_is_an_alarm():

@@ -17,6 +17,10 @@ _RATE = 0.02
 _LIMIT = 6.0
 # The reference stops learning at this share of the limit, or it would follow the creep.
 _FROZEN = 0.35
+# The reference must be well older than a window.
+_YOUNGEST = 1500
+# An offset that grows by this share of the limit at a refit comes from the refit.
+_LEAP = 0.7
 
 
 class Drift(Check):
@@ -25,15 +29,23 @@ class Drift(Check):
     offsets: Offsets
 
     def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        before = np.abs(self.offsets.mean) * np.sqrt(self.offsets.weight)
+        if not (afresh or past.has_new_channels):
+            self._refer(model, past.believed[len(past.believed) - past.n_new :])
+            now = np.abs(self.offsets.mean) * np.sqrt(self.offsets.weight)
+            # A creep goes on through a refit. An offset that only a new relation sees is none.
+            if (now < before + _LEAP).all():
+                return
+        model.relations.reference_rows = 0
+        self._refer(model, past.believed)
+
+    def _refer(self, model: Model, new_rows: Array) -> None:
         relations, offsets = model.relations, self.offsets
-        new_rows = past.believed[len(past.believed) - past.n_new :]
-        if afresh or past.has_new_channels:
-            relations.reference_rows, new_rows = 0, past.believed
         fit_reference(relations, model.scaling, new_rows)
         offsets.zero, offsets.home = relations.reference_residual, relations.reference_prediction
-        set_limits(offsets, model, _LIMIT * relations.noise)
-        offsets.weight *= relations.reference_rows > len(past.believed)  # older than the window
         offsets.mean = -offsets.zero / np.sqrt(1 + (offsets.home / RANGE) ** 2)  # the window's
+        set_limits(offsets, model, _LIMIT * relations.noise)
+        offsets.weight *= relations.reference_rows > _YOUNGEST
 
     def measure(self, model: Model, calm_rows: int) -> float:
         error = measure_offsets(self.offsets, model, _RATE)

@@ -14,7 +14,7 @@ from streamdpc.engine.checks.offsets import Offsets, blame_offsets, measure_offs
 from streamdpc.engine.model.gaps import is_adrift
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
-from streamdpc.engine.model.relations import Relations
+from streamdpc.engine.model.relations import STEADY, Relations
 from streamdpc.engine.model.scaling import opening
 from streamdpc.engine.model.whitening import distance, fill_missing, fit_whitener, lone_weights
 from streamdpc.engine.structs import fitted, running, scratch
@@ -25,6 +25,7 @@ _RATE = 0.2  # some five rows, so that an alarm ends soon after its cause
 _PERSISTENCE_RATE = 0.1
 _WANDERS = 0.7
 _FOLLOW_RATE = 0.2
+_FOLLOWS = 0.7  # a relation that leaves less than this deviation explains half of the variance
 # A random walk can look steady for a window, so each refit forgets only this much of its wandering.
 _FADE = 0.1
 # Running means have light tails, and a shift is most often in one channel, so that is favoured.
@@ -99,7 +100,8 @@ def _fit_levels(shift: Shift, relations: Relations, rows: Array) -> Array:
     for j in range(m):
         wanders[j] = max(_above(persistence[j], _WANDERS), wanders[j] - _FADE)
     for j in range(m):  # a channel that follows one that wanders does too, however noisy it is
-        for k in range(int(relations.n_sources[j] * relations.is_trusted[j])):
+        follows = relations.spread[j] < _FOLLOWS and relations.persistence[j] < STEADY
+        for k in range(int(relations.n_sources[j]) if follows else 0):
             wanders[j] = max(wanders[j], _above(persistence[relations.source[j, k]], _WANDERS))
     for j in range(m):
         baseline[j] = mean[j] + wanders[j] * (first[j] - mean[j])

@@ -7,7 +7,7 @@ from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.relations import trace
 
 # A channel with this share of the largest blame may be at fault.
-_BLAMED = 0.25
+_BLAMED = 0.5
 _MOST_CORRECTIONS = 8
 _SIGNIFICANT = 9.0  # three deviations
 # A channel that leads the others is not foretold by them. If they have this many times the weight
@@ -34,15 +34,15 @@ def expect(model: Model, parts: Array, is_fault: bool, out: Array) -> None:
         left[j] = model.believed[j] - out[j]
     for _ in range(_MOST_CORRECTIONS if is_fault else 0):
         trace(relations, left, weights, along, unit)
-        worst, explained = -1, _SIGNIFICANT
+        worst, part = -1, _BLAMED * most
         for j in range(m):
             square = (
                 along[j] ** 2 / unit[j]
                 if unit[j] > _LEADS * weights[j]
                 else left[j] ** 2 * weights[j]
             )
-            if parts[j] >= _BLAMED * most and square * parts[j] > explained * most:
-                worst, explained = j, square * parts[j] / most
+            if parts[j] >= part and square > _SIGNIFICANT:
+                worst, part = j, parts[j]
         if worst < 0:
             break
         leads = unit[worst] > _LEADS * weights[worst]
@@ -53,7 +53,7 @@ def expect(model: Model, parts: Array, is_fault: bool, out: Array) -> None:
                 out[j] -= size * relations.coefficient[j, k] * (relations.source[j, k] == worst)
             left[j] = model.believed[j] - fault[j] - out[j]
     for j in range(m if is_fault else 0):
-        for k in range(int(relations.n_sources[j]) if parts[j] < _BLAMED * most else 0):
+        for k in range(int(relations.n_sources[j]) if parts[j] < most and not fault[j] else 0):
             if parts[relations.source[j, k]] >= _BLAMED * most and relations.lag[j, k]:
                 out[j] = model.believed[j]  # its source's earlier faults are not known
         if fault[j] and unit[j] > _LEADS * weights[j] and not np.isnan(model.usable[j]):

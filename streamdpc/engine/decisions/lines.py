@@ -24,7 +24,7 @@ _GROSS = 40.0
 # A check's ceiling is this far over its lines, as a share of their distance from a typical row.
 _HEADROOM = 0.3
 # Enough errors to place a line at the default rate, and to span several windows.
-_HISTORY = 5000
+_HISTORY = 4000
 _NO_ERROR = -20.0
 # The typical error and the lines of a check that has no tail.
 _FIXED = log(0.25), 0.0, 0.0

@@ -43,7 +43,11 @@ def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: b
     if model.was_surprised:
         take_fault_out(model, model.surprise_rate < _TOO_OFTEN or take_jumps)
     model.surprise_rate += MEAN_RATE * (model.was_surprised - model.surprise_rate)
-    absorb(model, whole, repeats or take_jumps)
+    for j in range(model.fault.shape[0]):  # an echo in a channel that follows is no jump
+        fault = model.fault[j]
+        again = fault * model.last_fault[j] > 0
+        model.jump[j], model.last_fault[j] = fault * (take_jumps or (repeats and again)), fault
+    absorb(model, whole)
     reconstruct(model, model.believed, model.reading_state, model.reconstruction)
     relate(model.relations, model.believed, model.usable, whole, calm)
     keep_record(

@@ -44,6 +44,7 @@ class Model(Struct):
     direction: Array = running("entries")  # the innovations, scaled to a whitened size of 1
     was_surprised: bool
     surprise_rate: float  # the running share of rows that were
+    last_fault: Array = running("channels")
     suspicion: Array = running("channels")  # the running mean of its part in surprises
     is_ignored: Array = running("channels")  # a check has found its readings worthless
 
@@ -57,6 +58,7 @@ class Model(Struct):
     innovations: Array = scratch("entries")
     surprise: float = scratch()  # their mean square when whitened: near 1 on a normal row
     fault: Array = scratch("channels")  # the part of each reading that is put down to one
+    jump: Array = scratch("channels")  # the part of that which has come to stay
     believed: Array = scratch("channels")  # the readings, with gaps filled and spikes taken out
     fitted_moves: Array = scratch("channels")
     reconstruction: Array = scratch("channels")

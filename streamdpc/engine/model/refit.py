@@ -25,8 +25,8 @@ _LEAST_VARIANCE = 1e-8
 _RUN_UP = 100
 # Single entries have heavier tails than their mean.
 _LONE_MARGIN = 1.5
-# A channel that stands still in most rows has too few moves to show that its relation holds.
-_LEAST_MOVE_RATE = 0.5
+# A channel that often stands still has too few moves to show that its relation holds.
+_LEAST_MOVE_RATE = 0.8
 
 
 class Past(NamedTuple):
@@ -128,7 +128,7 @@ def _replay(model: Model, rows: Array, known: Array, errors: Array) -> None:
         innovate(model)
         for i in range(errors.shape[1]):
             errors[t, i] = model.errors[i]
-        absorb(model, whole, t < 0)  # never a jump; a literal would be compiled apart
+        absorb(model, whole)
         for j in range(m):
             rows[t, j] = known[t, j] = model.believed[j]
             squares[j] += (model.fitted_moves[j] + model.last_errors[j]) ** 2

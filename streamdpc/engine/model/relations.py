@@ -23,7 +23,7 @@ _TIGHT, _STILL_TIGHT = 0.1, 0.3
 # Persistence is the share of a residual's variance that is left in its running mean at this rate:
 # 0.05 for white noise, and about 0.5 between unrelated random walks, however well they seem to fit.
 _PERSISTENCE_RATE = 0.1
-_STEADY = 0.2
+STEADY = 0.16
 # Persistence is averaged over this many rows: one window can mislead.
 _PERSISTENCE_ROWS = 3000
 _REFERENCE_ROWS = 10_000
@@ -248,7 +248,7 @@ def _regress(relations: Relations, z: Array, floor: Array, new: int) -> None:
             < (_STILL_TIGHT if relations.is_trusted[j] else _TIGHT) * variance
             and 2 * count > n
         )
-        relations.is_trusted[j] = tight and relations.persistence[j] < _STEADY
+        relations.is_trusted[j] = tight and relations.persistence[j] < STEADY
 
 
 @inlined

@@ -25,7 +25,8 @@ def predict(model: Model) -> bool:
     for a in range(model.move_state.shape[0]):
         model.earlier_move_state[a] = model.move_state[a]
     for j in range(model.fault.shape[0]):
-        model.fault[j], model.moves[j] = 0.0, model.usable[j] - model.mean[j]
+        model.fault[j] = model.jump[j] = 0.0
+        model.moves[j] = model.usable[j] - model.mean[j]
     return whole
 
 
@@ -50,8 +51,8 @@ def innovate(model: Model) -> None:
 
 
 @inner_kernel
-def absorb(model: Model, whole: bool, jump: bool) -> None:
-    """Take the row in. Its fault is dropped as a spike, or if it is a ``jump``, joins the mean."""
+def absorb(model: Model, whole: bool) -> None:
+    """Take the row in. Its fault is dropped as a spike, but its jump joins the mean."""
     mean, fit, last = model.mean, model.fitted_moves, model.last_errors
     for j in range(0 if whole else mean.shape[0]):
         if np.isnan(model.usable[j]):  # a channel that is catching up takes its reading
@@ -61,7 +62,7 @@ def absorb(model: Model, whole: bool, jump: bool) -> None:
     for i in range(last.shape[0]):
         last[i] = last[i] if np.isnan(model.errors[i]) else model.errors[i]
     for j in range(mean.shape[0]):
-        centre, move = mean[j] + jump * model.fault[j], fit[j] + last[j]
+        centre, move = mean[j] + model.jump[j], fit[j] + last[j]
         model.believed[j] = centre + move
         mean[j] = min(max(centre + MEAN_RATE * move, -FAR), FAR)
 
