@@ -37,6 +37,17 @@ def as_matrix(data: Any) -> tuple[Array, list[Hashable]]:
     return numbers, keys
 
 
+def without_times(data: Any) -> tuple[Any, Any]:
+    """Split a pandas frame into its channels, and its index or first column of datetimes."""
+    if not hasattr(data, "iloc") or data.ndim != 2:
+        return data, None
+    is_time = np.array([dtype.kind == "M" for dtype in data.dtypes], bool)
+    times = data.index if data.index.dtype.kind == "M" else None
+    if is_time.any():
+        return data.iloc[:, ~is_time], data.iloc[:, is_time.argmax()] if times is None else times
+    return data, times
+
+
 def like(example: Any, values: Array, index: Any = None, columns: Any = None) -> Any:
     """Return ``values`` as a frame if ``example`` is a pandas frame, by default with its labels."""
     if not hasattr(example, "iloc"):

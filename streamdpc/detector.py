@@ -12,11 +12,12 @@ from river import base
 
 from streamdpc._archive import StateError, write_atomically
 from streamdpc._compile import Array
-from streamdpc._frames import as_matrix
+from streamdpc._frames import as_matrix, without_times
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.feed import Feed
 from streamdpc.engine.intake.channels import check_width
+from streamdpc.engine.intake.clock import many_seconds
 from streamdpc.engine.settings import Settings
 
 
@@ -75,12 +76,30 @@ class Verdicts:
         return len(self.score)
 
 
+def _block(
+    X: Any, channels: Sequence[Hashable] | None, times: Any
+) -> tuple[Array, list[Hashable], Array]:
+    X, own_times = without_times(X)
+    times = own_times if times is None else times
+    rows, keys = as_matrix(X)
+    if channels is not None:
+        if len(set(channels)) != len(channels) or len(channels) != len(keys):
+            raise ValueError(f"channels must give each of the {len(keys)} columns its own name")
+        keys = list(channels)
+    check_width(len(keys))
+    moments = np.full(len(rows), np.nan) if times is None else many_seconds(times)
+    if moments.shape != (len(rows),):
+        raise ValueError(f"times must give each of the {len(rows)} rows its own time")
+    return rows, keys, moments
+
+
 class DPCDetector(base.AnomalyDetector):
     """Anomaly detection for channels that move together, with or without delays.
 
     Dynamic principal components are refitted on a rolling window, and each new row is scored by
     how badly they reconstruct it. Channels need no scaling. None, NaN and an absent key are
-    missing cells.
+    missing cells. A row's time ``t`` is a datetime or seconds since 1970, or else any datetime
+    among its values.
 
     Parameters
     ----------
@@ -111,6 +130,8 @@ class DPCDetector(base.AnomalyDetector):
         follow ``differencing``, and running totals among them are recognised.
     min_change
         By channel: a smaller departure from the expected reading is never an alarm.
+    seasons
+        ``"auto"``, None, or periods as rows or durations: ``[288]``, ``["1d", "7d"]``.
 
     Examples
     --------
@@ -144,6 +165,7 @@ class DPCDetector(base.AnomalyDetector):
         checks: Literal["all"] | Sequence[str] = Settings.checks,
         kinds: Mapping[Any, str] | None = None,
         min_change: Mapping[Any, float] | None = None,
+        seasons: Literal["auto"] | Sequence[Any] | None = Settings.seasons,
     ) -> None:
         self.window_size = window_size
         self.n_components = n_components
@@ -157,32 +179,33 @@ class DPCDetector(base.AnomalyDetector):
         self.checks = checks
         self.kinds = kinds
         self.min_change = min_change
+        self.seasons = seasons
         self._feed = Feed(Settings.of(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the newer arguments."""
         vars(self).update(asdict(Settings()) | state)
 
-    def learn_one(self, x: dict[Any, Any]) -> None:
+    def learn_one(self, x: dict[Any, Any], t: Any = None) -> None:
         """Take in the next row. Call it on every row: the detector decides what to learn from."""
-        self._feed.learn(x)
+        self._feed.learn(x, t)
 
-    def score_one(self, x: dict[Any, Any]) -> float:
+    def score_one(self, x: dict[Any, Any], t: Any = None) -> float:
         """Score ``x`` as the next row, in [0, 1]. Above 0.5 is an alarm."""
-        return self._feed.judge(x)
+        return self._feed.judge(x, t)
 
-    def predict_one(self, x: dict[Any, Any]) -> bool:
+    def predict_one(self, x: dict[Any, Any], t: Any = None) -> bool:
         """Say whether ``x``, as the next row, is an alarm."""
-        return self._feed.judge(x) > 0.5
+        return self._feed.judge(x, t) > 0.5
 
-    def explain_one(self, x: dict[Any, Any]) -> Verdict:
+    def explain_one(self, x: dict[Any, Any], t: Any = None) -> Verdict:
         """Give the whole verdict on ``x`` as the next row."""
-        return self._verdict(x, in_full=True)
+        return self._verdict(x, t, in_full=True)
 
-    def _verdict(self, x: dict[Any, Any], in_full: bool) -> Verdict:
+    def _verdict(self, x: dict[Any, Any], t: Any, in_full: bool) -> Verdict:
         """Unless ``in_full``, leave out what an output record does not need."""
         feed = self._feed
-        alarm = feed.judge(x) > 0.5
+        alarm = feed.judge(x, t) > 0.5
         score, error, status, leader, _, _ = feed.result
         rebuilt = feed.reconstruction() if in_full else {}
         shares, expected = feed.explanation() if in_full or alarm else ({}, {})
@@ -198,25 +221,33 @@ class DPCDetector(base.AnomalyDetector):
             expected,
         )
 
-    def process_many(self, X: Any, channels: Sequence[Hashable] | None = None) -> Verdicts:
+    def process_many(
+        self, X: Any, channels: Sequence[Hashable] | None = None, times: Any = None
+    ) -> Verdicts:
         """Score, then learn, each row of an array or data frame, exactly as the row loop would.
 
         ``channels`` names the columns. By default they have a frame's labels, or else their
-        positions.
+        positions. ``times`` has each row's time. By default a frame's `DatetimeIndex` has, or
+        else its first column of datetimes.
         """
-        rows, keys = as_matrix(X)
-        if channels is not None:
-            if len(set(channels)) != len(channels) or len(channels) != len(keys):
-                raise ValueError(f"channels must give each of the {len(keys)} columns its own name")
-            keys = list(channels)
-        check_width(len(keys))
-        score, error, status, leader, shares, expected = self._feed.process(rows, keys)
+        rows, keys, moments = _block(X, channels, times)
+        score, error, status, leader, shares, expected = self._feed.process(rows, keys, moments)
         statuses, reasons = np.array(STATUSES, object), np.array([*NAMES, None], object)
         alarm = score > 0.5
         reason = reasons[np.where(alarm, leader, len(NAMES))]
         return Verdicts(
             score.copy(), alarm, error.copy(), statuses[status], shares, keys, reason, expected
         )
+
+    def learn_normal(
+        self, X: Any, channels: Sequence[Hashable] | None = None, times: Any = None
+    ) -> None:
+        """Learn rows that are known to be good, so that every state in them is a normal one."""
+        self._feed.learn_normal(*_block(X, channels, times))
+
+    def accept(self) -> None:
+        """Say that the open or last incident was normal. Unlike `rebaseline`, forget nothing."""
+        self._feed.accept()
 
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""

@@ -52,9 +52,9 @@ def arguments_of(detector: DPCDetector) -> dict[str, Any]:
     return Settings.of(detector).plain()
 
 
-def brief_verdict(detector: DPCDetector, x: dict[Any, Any]) -> Verdict:
+def brief_verdict(detector: DPCDetector, x: dict[Any, Any], t: float | None) -> Verdict:
     """Like `explain_one`, but with only what an output record needs."""
-    return detector._verdict(x, in_full=False)
+    return detector._verdict(x, t, in_full=False)
 
 
 def channels_of(detector: DPCDetector) -> list[Hashable]:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from river import base
 
 from streamdpc.engine.feed import Feed
+from streamdpc.engine.intake.clock import MOMENTS
 from streamdpc.engine.settings import Settings
 
 
@@ -61,16 +62,17 @@ class DPCTransformer(base.Transformer):
                 warmup,
                 adapt_after=0,
                 differencing=differencing,
+                seasons=None,
             )
         )
         self._learnt: tuple[dict[Any, Any], dict[Any, float]] | None = None
 
-    def learn_one(self, x: dict[Any, Any]) -> None:
-        features = self._features(x)
-        self._feed.learn(x)
+    def learn_one(self, x: dict[Any, Any], t: Any = None) -> None:
+        features = self._features(x, t)
+        self._feed.learn(x, t)
         self._learnt = dict(x), features
 
-    def transform_one(self, x: dict[Any, Any]) -> dict[Any, float]:
+    def transform_one(self, x: dict[Any, Any], t: Any = None) -> dict[Any, float]:
         """Return the features of ``x`` as the next row.
 
         A pipeline transforms a row again just after learning it. That is still the same row, not
@@ -78,15 +80,15 @@ class DPCTransformer(base.Transformer):
         """
         if self._learnt and x == self._learnt[0]:
             return dict(self._learnt[1])
-        return self._features(x)
+        return self._features(x, t)
 
-    def _features(self, x: dict[Any, Any]) -> dict[Any, float]:
+    def _features(self, x: dict[Any, Any], t: Any) -> dict[Any, float]:
         feed = self._feed
-        feed.judge(x)
+        feed.judge(x, t)
         features = {f"factor_{c}": value for c, value in enumerate(feed.factors())}
         if self.residuals:
             misses = feed.reconstruction(less_row=True)
-            for key in x:
+            for key in (key for key, value in x.items() if not isinstance(value, MOMENTS)):
                 residual = 0.0 - misses.get(key, 0.0)
                 features[f"residual_{key}"] = residual if isfinite(residual) else 0.0
         return features

@@ -110,6 +110,8 @@ def test_large_errors_keep_their_order():
         {"adapt_after": -1},
         {"differencing": "pct"},
         {"checks": []},
+        {"seasons": ["soon"]},
+        {"seasons": [1]},
         {"kinds": {"a": "speed"}},
         {"kinds": "total"},
         {"min_change": {"a": -1}},

@@ -27,7 +27,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     ("command", "expected"),
     [
         ("sensor_feed.py", r"row 80\d: alarm, .* pressure"),
-        ("market_feed.py", r"AMZN -9\.9%"),
+        ("market_feed.py", r"AMZN \+13\.2%"),
         ("river_pipeline.py", r"ROCAUC: [89]\d.*\n.*R2: 0\.[1-9]"),
         ("kafka_local.py", r"pump-7 offset 80\d: anomaly, pressure"),
         ("quix_app.py", r"pump-0 80\d .*pressure"),

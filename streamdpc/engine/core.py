@@ -21,6 +21,8 @@ from streamdpc.engine.intake.channels import Channels
 from streamdpc.engine.model.components import AUTO_COMPONENTS
 from streamdpc.engine.model.coverage import coverage, is_whole
 from streamdpc.engine.model.window import Capacity, Notes, Window
+from streamdpc.engine.regimes import Regimes
+from streamdpc.engine.seasonality import Seasonality
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.sizes import Sizes
 from streamdpc.engine.state import State
@@ -47,6 +49,8 @@ class Engine:
         n_factors = AUTO_COMPONENTS if auto else int(settings.n_components)
         self.window = Window(Capacity(1, 0, len(CHECKS), n_factors))
         self.refit_seconds = 0.0
+        self.seasonality, self.regimes = Seasonality(settings), Regimes()
+        self.is_trusting = False  # the rows being learnt are known to be normal
         self._begin(State(Sizes(len(CHECKS))))
 
     def _begin(self, state: State) -> None:
@@ -89,6 +93,8 @@ class Engine:
     def _move_columns(self, kept: Indices) -> None:
         sources = np.full(self.window.capacity.columns, -1)
         sources[: len(kept)] = kept
+        self.seasonality.move_columns(sources)
+        self.regimes.move_columns(sources)
         self.adopt(
             self.state.resized(self.state.sizes._replace(columns=len(sources)), columns=sources)
         )
@@ -105,12 +111,67 @@ class Engine:
             if state.is_broken:
                 logger.warning("a stream's state was not finite, and is rebuilt from its window")
                 self.rebuild()
-            elif learning.must_settle(state.learning, window.size) and learning.settle(
-                state.learning, window, state.model.tolerance, self.settings
-            ):
-                self._refit()
+            else:
+                if state.learning.ended_rows:
+                    self._note_episode(state.learning.ended_rows, window.size - 1)
+                if learning.must_settle(self.state.learning, window.size):
+                    self._settle()
         if window.size == window.length:
             self.reserve(1)
+
+    def _settle(self, accepted: bool = False) -> None:
+        window, state = self.window, self.state
+        self._record()
+        if state.learning.held_rows and window.fitted:  # the hold has run out, and its state stays
+            self.regimes.add(window.rows[: window.fitted], [], state.model, known=True)
+        is_visit = accepted or state.visit.is_excused
+        if learning.settle(state.learning, window, state.model.tolerance, is_visit, self.settings):
+            self._refit()
+        if self.state.learning.is_new_baseline:
+            self._load_regimes()
+
+    def _record(self) -> None:
+        """Show the seasons the rows that they have not seen, before any is forgotten."""
+        self.seasonality.record(self.window, self.state.model.profile, self.state.intake.clock)
+
+    def _note_episode(self, n_rows: int, stop: int, known: bool = False) -> None:
+        state = self.state
+        rows = self.window.rows[max(stop - n_rows + state.learning.dropped_rows, 0) : stop]
+        start, known = state.learning.episode_start, known or self.is_trusting
+        if len(rows) and self.regimes.add_episode(
+            rows, start, state.visit.origin, state.model, known
+        ):
+            self._load_regimes()
+
+    def _resize(self, **sizes: int) -> None:
+        if (wanted := self.state.sizes._replace(**sizes)) != self.state.sizes:
+            self.adopt(self.state.resized(wanted))
+
+    def _load_regimes(self) -> None:
+        chosen = self.regimes.in_use(self.state.intake.clock)
+        self._resize(slots=len(chosen))
+        self.regimes.load(self.state.model, chosen)
+        self.state.visit.stay_rows = 0
+
+    def _load_seasons(self) -> None:
+        before, clock = self.seasonality.in_use, self.state.intake.clock
+        chosen = self.seasonality.choose(self.state.model.scaling.columns, clock)
+        bins, pace_bins = (0 if season is None else len(season.median) for season in chosen)
+        self._resize(bins=bins, pace_bins=pace_bins)
+        self.seasonality.load(self.state.model, *chosen, clock)
+        if self.seasonality.in_use != before:
+            self.history[NAMES.index("season")] = np.empty(0, np.float32)
+
+    def accept(self) -> None:
+        """Make the state of the open episode, or else of the last one, a normal one."""
+        progress = self.state.learning
+        if progress.held_rows:
+            self._settle(accepted=True)
+        elif progress.episode_rows:
+            self._note_episode(progress.episode_rows, self.window.size, known=True)
+        elif self.regimes.all:
+            self.regimes.all[-1].is_known = True
+            self._load_regimes()
 
     def _report_bad_prices(self) -> None:
         counts, before = self.state.intake.n_bad_prices, self.draft.intake.n_bad_prices
@@ -126,18 +187,27 @@ class Engine:
     def reserve(self, n: int) -> None:
         """Make room for ``n`` more rows."""
         if self.window.size + n > self.window.length:
+            if learning.is_overlong(self.state.learning, self.settings):
+                self._record()
             learning.bound_hold(self.state.learning, self.window, self.settings)
         self.window.reserve(n, len(self.channels.keys))
 
     def rebaseline(self) -> None:
         """Make the rows to come the only normal."""
+        self.seasonality, self.regimes = Seasonality(self.settings), Regimes()
         if self.ready:
             learning.start_baseline(self.state.learning, self.window, 0, self.settings)
+            self._resize(bins=0, pace_bins=0, slots=0)
+            self.state.visit.stay_rows = 0
+            for check in self.state.checks:
+                check.forget()
         else:
             self.window.keep_last(0)
             state = State(Sizes(len(CHECKS), self.state.sizes.columns))
-            for name in kinds.Intake._fields:
-                setattr(state.intake, name, getattr(self.state.intake, name))
+            for (_, new, field), (_, old, _) in zip(
+                state.intake.named(), self.state.intake.named(), strict=True
+            ):
+                setattr(new, field.name, getattr(old, field.name))
             self._begin(state)
 
     def rebuild(self) -> None:
@@ -185,7 +255,12 @@ class Engine:
         learning.take_in(state.learning, window, calibrates, self.settings)
         if len(columns := self._usable_columns()):
             self._review_totals(columns)
+            before = self.state.model.scaling.columns.tolist()
             self._fit(columns, range(max(window.size - n_new, 0), window.size))
+            if self.state.sizes.channels:
+                self._load_seasons()
+                if before != self.state.model.scaling.columns.tolist():
+                    self._load_regimes()
         learning.schedule(self.state.learning, window, self.settings)
         self.set_lines()
         self.ready = not self.state.learning.calibration_left
@@ -201,36 +276,18 @@ class Engine:
             self.adopt(state)
 
     def _review_totals(self, columns: Indices) -> None:
-        """Look for totals among the channels that are about to join the model."""
         intake, rows, keys = (
             self.state.intake,
             self.window.rows[: self.window.size],
             self.channels.keys,
         )
-        usual, modelled = (
-            kinds.DIFFERENCING[self.settings.differencing],
-            self.state.model.scaling.columns,
-        )
-        for j in (
-            np.flatnonzero(intake.kind == kinds.FOUND_TOTAL).tolist()
-            if intake.any_converted
-            else ()
-        ):
-            if totals.recant(intake, j, rows[:, j], usual):
-                logger.warning(
-                    "%.80r has been falling, so it is no running total after all", keys[j]
-                )
-                self.state.learning.is_stale = True
-        for j in sorted(set(columns.tolist()) - set(modelled.tolist())):
-            unasked = intake.kind[j] == usual != kinds.PRICE and keys[j] not in (
-                self.settings.kinds or ()
-            )
-            if unasked and totals.recognise(intake, j, rows[:, j]):
-                logger.warning(
-                    "%.80r only rises, so it is scored as a running total; "
-                    "its kind can be set to level",
-                    keys[j],
-                )
+        usual = kinds.DIFFERENCING[self.settings.differencing]
+        joining = set(columns.tolist()) - set(self.state.model.scaling.columns.tolist())
+        unasked = [j for j in sorted(joining) if keys[j] not in (self.settings.kinds or ())]
+        recanted = totals.recant_any(intake, rows, keys, usual)
+        if totals.recognise_any(intake, rows, keys, usual, unasked) or recanted:
+            self.seasonality = Seasonality(self.settings)
+        self.state.learning.is_stale |= recanted
 
     def _usable_columns(self) -> Indices:
         """Drop channels that have been gone for a whole window, and list those with history."""

@@ -12,6 +12,7 @@ from streamdpc._compile import Array, Indices
 from streamdpc.engine import format_1
 from streamdpc.engine.core import Engine
 from streamdpc.engine.decisions.pooling import ANOMALY
+from streamdpc.engine.intake.clock import seconds
 from streamdpc.engine.intake.kinds import ANGLE, OVERFLOW
 from streamdpc.engine.saving import Arrays, Values, capture, restore
 from streamdpc.engine.settings import Settings
@@ -44,7 +45,7 @@ class Feed:
         self.engine = Engine(settings)
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
-        self._judged: bytes | None = None
+        self._judged: tuple[bytes, float] | None = None
         self._new: dict[Hashable, float] | None = None
 
     def __getstate__(self) -> tuple[bytes, list[Hashable], Any]:
@@ -82,22 +83,40 @@ class Feed:
         else:
             restore(self.engine, values, arrays)
 
-    def judge(self, x: Mapping[Any, Any]) -> float:
+    def judge(self, x: Mapping[Any, Any], t: Any = None) -> float:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
-        self._judge(x)
+        self._judge(x, t)
         return self.result.score.item()
+
+    def accept(self) -> None:
+        self.engine.accept()
+        self._judged = None
+
+    def learn_normal(self, rows: Array, keys: Sequence[Hashable], times: Array) -> None:
+        self.engine.is_trusting = True
+        try:
+            self.process(rows, keys, times)
+        finally:
+            self.engine.is_trusting = False
+        if self.engine.state.learning.episode_rows:
+            self.accept()
 
     def rebaseline(self) -> None:
         self.engine.rebaseline()
         self._judged = None
 
-    def _judge(self, x: Mapping[Any, Any]) -> None:
+    def _judge(self, x: Mapping[Any, Any], t: Any) -> None:
         engine = self.engine
-        packed, self._new = engine.channels.read(x)
-        if packed != self._judged:  # scoring and then learning a row does the arithmetic once
-            engine.window.place(packed)
+        packed, self._new, own_time = engine.channels.read(x)
+        t = own_time if t is None else t
+        time = inf if t is None else seconds(t)
+        if (
+            packed,
+            time,
+        ) != self._judged:  # scoring and then learning a row does the arithmetic once
+            engine.window.place(packed, time)
             engine.judge(1, self._results)
-            self._judged = packed
+            self._judged = packed, time
         if self._new and self._overflowing() and engine.ready:
             for array, value in zip(self.result, (1.0, inf, ANOMALY, 0), strict=False):
                 array[0] = value
@@ -106,12 +125,12 @@ class Feed:
     def _overflowing(self) -> list[Hashable]:
         return [key for key, value in (self._new or {}).items() if abs(value) >= OVERFLOW]
 
-    def learn(self, x: Mapping[Any, Any]) -> None:
-        self._judge(x)
+    def learn(self, x: Mapping[Any, Any], t: Any = None) -> None:
+        self._judge(x, t)
         if self._new:
             self.engine.add_channels(self._new)
             self._judged = None
-            self._judge(x)
+            self._judge(x, t)
         self._judged = None
         self.engine.commit()
 
@@ -154,7 +173,7 @@ class Feed:
             values[: model.sizes.factors] = model.reading_state[model.newest].tolist()
         return values
 
-    def process(self, rows: Array, keys: Sequence[Hashable]) -> Outcome:
+    def process(self, rows: Array, keys: Sequence[Hashable], times: Array) -> Outcome:
         """Judge and learn each row. Shares are by the columns of ``rows``, and for alarms only."""
         engine = self.engine
         out = Outcome.of(Results(Room(*rows.shape)))
@@ -174,18 +193,19 @@ class Feed:
                 chunk = chunk[: empty.argmin()]
             if not len(chunk):  # this row brings a new channel
                 x = dict(zip(keys, rows[i].tolist(), strict=True))
-                self._judge(x)
+                self._judge(x, times[i])
                 for whole, single in zip(out[:-2], self.result, strict=False):
                     whole[i] = single[0]
                 if out.score[i] > 0.5:
                     blamed, expected = self.explanation()
                     out.expected[i] = [expected.get(key, nan) for key in keys]
                     out.shares[i] = [blamed.get(key, 0.0) for key in keys]
-                self.learn(x)
+                self.learn(x, times[i])
                 i += 1
                 continue
             engine.reserve(len(chunk))
             free = engine.window.rows[engine.window.size :][: len(chunk), : len(known)]
+            engine.window.times[engine.window.size :][: len(chunk)] = times[i : i + len(chunk)]
             if in_order:
                 free[:] = chunk
             else:

@@ -5,7 +5,7 @@ import numpy as np
 from streamdpc._compile import Array, Indices
 from streamdpc._memory import expect_temporaries
 from streamdpc.decomposition.solver import Component
-from streamdpc.engine.intake.kinds import PRICE
+from streamdpc.engine.intake.kinds import CHANGE, PRICE
 from streamdpc.engine.model.components import cold_components, room_for_components, warm_components
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past, fit_model
@@ -40,9 +40,8 @@ def refitted(old: State, window: Window, new: range, columns: Indices, settings:
     least = np.where(state.intake.kind == PRICE, 0.0, state.intake.min_change)[columns]
     fit_resolution(state.model.resolution, rows, columns, least)
     least /= _NEGLIGIBLE
-    if (
-        state.intake.any_converted
-    ):  # a pegged price's zeros say nothing of its moves, whose size is 1
+    if state.intake.any_converted:
+        # A pegged price's zeros say nothing of its moves, whose size is 1.
         still = np.maximum(1 - 2 * state.model.resolution.move_rate, 0.0)
         least = np.where(state.intake.kind[columns] == PRICE, still, least)
     panel = standardize(rows, columns, least)
@@ -54,7 +53,8 @@ def refitted(old: State, window: Window, new: range, columns: Indices, settings:
     if sizes != state.sizes:
         state = state.resized(sizes)
 
-    followed = fit_model(state.model, panel, components, settings.robust, len(new))
+    state.model.gaps.has_level[:] = state.intake.kind[columns] < CHANGE
+    followed = fit_model(state.model, panel, components, settings.robust, len(new), window.notes)
     past = Past(*followed, rows, len(new), not set(after) <= set(before))
     for check in state.checks:
         check.refit(state.model, past, afresh)

@@ -17,12 +17,16 @@ from streamdpc.engine.state import State
 Values = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
+_STORES = ("seasonality", "regimes")
+
 
 def capture(engine: Engine) -> tuple[Values, Arrays]:
     window, notes, n = engine.window, engine.window.notes, engine.window.size
     numbers: Values = {}
     arrays: Arrays = {
         "window.rows": window.rows[:n, : len(engine.channels.keys)],
+        "window.times": notes.times[:n],
+        "window.lapse": notes.lapse[:n],
         "window.surprise": notes.surprise[:n],
         "window.factors": notes.factors[:n],
     }
@@ -37,9 +41,13 @@ def capture(engine: Engine) -> tuple[Values, Arrays]:
         "settings": engine.settings.plain(),
         "channels": engine.channels.keys,
         "fitted": window.fitted,
+        "recorded": window.recorded,
         "sizes": engine.state.sizes._asdict(),
         "numbers": numbers,
     }
+    for name in _STORES:
+        values[name], kept = getattr(engine, name).capture()
+        arrays |= kept
     return values, arrays
 
 
@@ -52,6 +60,10 @@ def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     window.rows[:n, :width] = arrays["window.rows"]
     notes.surprise[:n] = arrays["window.surprise"]
     notes.factors[:n] = arrays["window.factors"]
+    notes.times[:n], notes.lapse[:n] = arrays.get("window.times", 0), arrays.get("window.lapse", 0)
+    window.recorded = ({"recorded": n} | values)["recorded"]
+    for name in values.keys() & _STORES:
+        getattr(engine, name).restore(values[name], arrays)
     for i, name in enumerate(NAMES):
         notes.errors[window.fitted : n, i] = arrays.get(f"window.errors.{name}", np.nan)
         engine.history[i] = arrays.get(f"history.{name}", engine.history[i]).copy()

@@ -1,7 +1,9 @@
 """A detector's arguments, checked once."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
+from datetime import timedelta
 from math import inf
 from numbers import Real
 from typing import Any, Literal
@@ -11,6 +13,7 @@ from streamdpc._validation import whole, whole_or_auto
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.intake.kinds import DIFFERENCING, KINDS
 
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _BY_CHANNEL = ("kinds", "min_change")
 
 
@@ -30,6 +33,7 @@ class Settings:
     checks: Literal["all"] | Sequence[str] = "all"
     kinds: Mapping[Any, str] | None = None
     min_change: Mapping[Any, float] | None = None
+    seasons: Literal["auto"] | Sequence[Any] | None = "auto"
 
     def __post_init__(self) -> None:
         if self.robust not in (True, False):
@@ -51,6 +55,7 @@ class Settings:
             "false_alarm_rate": float(rate),
             "adapt_after": whole("adapt_after", self.adapt_after, 0),
             "checks": _checked_names(self.checks),
+            "seasons": _checked_seasons(self.seasons),
             "kinds": _checked_kinds(self.kinds),
             "min_change": _checked_changes(self.min_change),
         }
@@ -80,6 +85,16 @@ class Settings:
             name: dict(hashable(values[name])) for name in _BY_CHANNEL if values.get(name)
         }
         return cls(**{**values, **by_channel})
+
+    def periods(self, is_dated: bool, step: float) -> list[float]:
+        """Return the seasons to try: in seconds, given a stream's usual step, or else in rows."""
+        if self.seasons == "auto":
+            return [86_400.0, 604_800.0] if is_dated else []
+        return [
+            float(period[:-1]) if isinstance(period, str) else period * step
+            for period in self.seasons or ()
+            if is_dated or not isinstance(period, str)
+        ]
 
     def kind_of(self, key: Hashable) -> int:
         named = (self.kinds or {}).get(key)
@@ -132,3 +147,22 @@ def _checked_changes(changes: Any) -> dict[Any, float] | None:
         if not isinstance(change, Real) or not 0 <= float(change) < inf:
             raise ValueError(f"min_change: {key!r} must be a number from 0 up, not {change!r}")
     return {key: float(change) for key, change in checked.items()} or None
+
+
+def _checked_seasons(seasons: Any) -> str | list[float | str] | None:
+    """Return each period as a number of rows, or as seconds such as "86400s"."""
+    given = list(seasons) if isinstance(seasons, list | tuple) else [seasons]
+    if given in (["auto"], [None], ["none"], []):
+        return "auto" if given == ["auto"] else None
+    periods: list[float | str] = []
+    for period in given:
+        text = f"{period.total_seconds()}s" if isinstance(period, timedelta) else str(period)
+        match = re.fullmatch(r"(\d+\.?\d*) ?(s|m|min|h|d|w)?", text.strip())
+        if not match or float(match[1]) < (1e-3 if match[2] else 4) or len(given) > 3:
+            raise ValueError(
+                "seasons must be 'auto', None, or up to three periods, each 4 rows or more or a "
+                f"duration such as '1d', not {seasons!r}"
+            )
+        size = float(match[1])
+        periods.append(f"{size * _SECONDS[match[2]]}s" if match[2] else size)
+    return periods

@@ -18,11 +18,22 @@ class Sizes(NamedTuple):
     factors: int = 0
     states: int = 0  # the factors' values that the filter keeps: k + 1 of each
     depth: int = 1  # the rows that a relation may draw on
+    bins: int = 0  # of the season in use
+    pace_bins: int = 0
+    slots: int = 0  # for other normal states
 
     @property
     def entries(self) -> int:
         """A row's errors: one for each channel, then one for each factor."""
         return self.channels + self.factors
+
+    @property
+    def features(self) -> int:
+        return 3 * self.channels
+
+    @property
+    def slot_channels(self) -> int:
+        return self.slots * self.channels
 
     @property
     def entry_block(self) -> int:

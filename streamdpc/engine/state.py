@@ -4,6 +4,7 @@ from streamdpc._compile import Array
 from streamdpc.engine.checks import Checks
 from streamdpc.engine.decisions.learning import Learning
 from streamdpc.engine.decisions.lines import Lines
+from streamdpc.engine.decisions.visits import Visit
 from streamdpc.engine.intake.kinds import Intake
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.structs import Struct, scratch
@@ -15,6 +16,7 @@ class State(Struct):
     checks: Checks
     lines: Lines
     learning: Learning
+    visit: Visit
 
     log_errors: Array = scratch("checks")
     parts: Array = scratch("channels")  # of the blame

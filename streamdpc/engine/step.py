@@ -10,8 +10,8 @@ import numpy as np
 from numba import literal_unroll
 
 from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
-from streamdpc.engine.checks import Checks
-from streamdpc.engine.decisions.blame import explain, is_negligible
+from streamdpc.engine.checks import NAMES, Checks
+from streamdpc.engine.decisions.blame import NOVEL, explain, is_negligible
 from streamdpc.engine.decisions.learning import (
     allowance,
     is_settling,
@@ -22,17 +22,26 @@ from streamdpc.engine.decisions.pooling import (
     ANOMALY,
     NORMAL,
     REBASELINED,
+    SPIKE,
     WARMING_UP,
     Evidence,
     score_and_status,
     weigh,
 )
+from streamdpc.engine.decisions.visits import follow_visit
+from streamdpc.engine.intake.clock import tick
 from streamdpc.engine.intake.kinds import OVERFLOW, convert
 from streamdpc.engine.model.following import follow, has_evidence, reconstruction_error
+from streamdpc.engine.model.gaps import interrupt
 from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.seasons import pace_at
 from streamdpc.engine.model.window import Notes
 from streamdpc.engine.state import State
 from streamdpc.engine.structs import Struct, copy_running, runs_finite, scratch
+
+_SILENT = NAMES.index("silent")
+# The line for spikes was not made for another state, so there only this much evidence counts.
+_PLAIN = 0.5
 
 
 class Room(NamedTuple):
@@ -58,16 +67,23 @@ def advance(
     Return how many were done, and whether the last of them leaves the engine something to do.
     """
     copy_running(before, state)
-    model, learning = state.model, state.learning
+    model, learning, clock = state.model, state.learning, state.intake.clock
     for t in range(start, stop):
         row, i = notes.rows[t], t - start
         score, status, leader, error = 0.0, WARMING_UP, 0, 0.0
         calm = learning.calm_rows > 0 or not model.mean.shape[0]
-        if state.intake.any_converted and not state.is_replay:
-            convert(state.intake, row, calm)
+        if not state.is_replay:
+            tick(clock, notes.times[t])
+            notes.times[t], notes.lapse[t] = clock.position, min(clock.lapse, 1e6)
+            if state.intake.any_converted:
+                convert(state.intake, row, calm)
+        notes.surprise[t] = np.nan
         if model.mean.shape[0]:
             settling = is_settling(learning)
-            follow(model, row, allowance(learning), settling, calm)
+            model.position = notes.times[t]
+            interrupt(model.gaps, notes.lapse[t])
+            pace = pace_at(model.profile, model.position)
+            follow(model, row, allowance(learning) * pace, settling, calm)
             state.is_broken = not _measure(
                 state.checks, model, learning.calm_rows, state.log_errors
             )
@@ -75,6 +91,7 @@ def advance(
             if not state.is_broken:
                 observe(learning, model, evidence)
             _note(state, notes, t)
+            evidence = _with_visit(state, evidence)
             if not learning.calibration_left:
                 score, status = score_and_status(evidence, learning.held_rows > 0)
                 leader, error = evidence.leader, reconstruction_error(model, state.intake, row)
@@ -89,7 +106,12 @@ def advance(
         results.status[i], results.leader[i] = status, leader
         if score > 0.5 and results.shares.shape[1]:
             explain(state, leader, score > 0.5, row, results.shares[i], results.expected[i])
-        if state.is_broken or state.intake.has_news or must_settle(learning, t + 1):
+        if (
+            state.is_broken
+            or state.intake.has_news
+            or learning.ended_rows
+            or must_settle(learning, t + 1)
+        ):
             return i + 1, True
     return stop - start, False
 
@@ -119,6 +141,24 @@ def _weigh(state: State) -> Evidence:
             break
         errors[leader] = lines.typical[leader]
     return evidence
+
+
+@inlined
+def _with_visit(state: State, evidence: Evidence) -> Evidence:
+    """In another normal state, only that state can say what is wrong, but for a silent channel."""
+    visit, learning = state.visit, state.learning
+    if not learning.ended_rows:  # the engine wants the episode's origin first
+        follow_visit(visit, state.model, state.model.position, not learning.calm_rows)
+    if (
+        learning.ended_rows
+        or not (visit.is_excused or visit.has_strayed)
+        or evidence.leader == _SILENT
+    ):
+        return evidence
+    if visit.suits_model and evidence.leader == SPIKE and evidence.sudden > _PLAIN:
+        return evidence  # a state's Gaussian knows no lags
+    size = np.log(visit.misfit) / 3 if visit.has_strayed else visit.misfit / 2 - 1
+    return Evidence(evidence.suspicion, size, -1.0, min(size, 1.0), NOVEL, False)
 
 
 @inlined

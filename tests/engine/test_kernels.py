@@ -80,7 +80,7 @@ def test_blame_matches_its_formula():
 
 
 def test_lines_read_a_pareto_tail():
-    history = np.float32(np.random.default_rng(0).exponential(0.4, size=(len(CHECKS), 5000)))
+    history = np.float32(np.random.default_rng(0).exponential(0.25, size=(len(CHECKS), 5000)))
     state = State(Sizes(len(CHECKS), channels=5))
     for check in state.checks:
         check.is_on = True
@@ -88,7 +88,7 @@ def test_lines_read_a_pareto_tail():
     weights = np.array([check.tail.weight for check in CHECKS if check.tail])
     assert_allclose(
         state.lines.alarm[state.lines.is_fixed == 0],
-        -0.4 * np.log(0.001 * weights / weights.sum()),
+        -0.25 * np.log(0.001 * weights / weights.sum()),
         rtol=0.1,
     )
 

@@ -84,6 +84,7 @@ DETECTOR = Flags(
         "--differencing", type=click.Choice(["diff", "log"]), help="Score changes or log returns."
     ),
     names_option("--checks", "The checks that may raise an alarm. [default: all]"),
+    names_option("--seasons", "Periods such as 288 or 1d,7d, or none. [default: auto]"),
     option(
         "--kind",
         "kinds",

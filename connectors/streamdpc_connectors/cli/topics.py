@@ -71,6 +71,7 @@ def _connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @option("--reset-state", is_flag=True, help="Discard the saved state, and warm up afresh.")
 @option("--max-streams", type=int, help="For each partition. [default: 1000]")
 @option("--idle-timeout", metavar="TIME", help="Evict a stream idle this long. [default: 7d]")
+@option("--message-time", is_flag=True, help="Use the timestamp for rows that have no time.")
 @option("--metrics-port", type=click.IntRange(1, 65535), help="Serve Prometheus metrics.")
 @option("--metrics-host", help="[default: 127.0.0.1]")
 @options.FIELDS
@@ -85,7 +86,8 @@ def kafka(**flags: Any) -> None:
         from streamdpc_connectors.kafka import Worker
 
         detector = DPCDetector(**options.DETECTOR.take(flags))
-        layout = Layout(**options.FIELDS.take(flags), **options.STREAMS.take(flags))
+        fields = options.FIELDS.take(flags) | options.STREAMS.take(flags)
+        layout = Layout(**fields, message_time=flags.pop("message_time"))
         rest = options.given(flags)
         worker = Worker(
             servers, detector=detector, layout=layout, client_options=client_options, **rest

@@ -134,12 +134,14 @@ class FileScorer:
 
     def _verdicts(self, block: Block, trusted: list[str]) -> Verdicts:
         if not self.layout.key_field:
-            return self._stream(None).score_many(block.values, block.names, trusted)
+            return self._stream(None).score_many(block.values, block.names, block.times, trusted)
         positions = defaultdict(list)
         for i, key in enumerate(block.keys):
             positions[key].append(i)
         parts = [
-            self._stream(key).score_many(block.values[rows], block.names, trusted)
+            self._stream(key).score_many(
+                block.values[rows], block.names, [block.times[i] for i in rows], trusted
+            )
             for key, rows in positions.items()
         ]
         order = np.argsort(np.concatenate(list(positions.values())))

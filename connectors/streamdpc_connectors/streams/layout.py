@@ -31,6 +31,9 @@ class Layout:
         reading.
     day_first
         Whether 01/02/2024 is the first of February.
+    message_time
+        Give the detector a Kafka message's timestamp when the row has no time. Leave it off if
+        messages may be replayed or delayed, or the seasons would be wrong.
     """
 
     time_column: str | Sequence[str] = ()
@@ -43,6 +46,7 @@ class Layout:
     grace: str | float | timedelta | None = None
     fill: Literal["missing", "carry"] = "missing"
     day_first: bool | None = None
+    message_time: bool = False
 
     def __post_init__(self) -> None:
         for name in ("time_column", "ignore", "columns"):

@@ -45,7 +45,9 @@ class Saved:
     def __init__(self, data: bytes) -> None:
         self.values, self._arrays = unpack(_KIND, data)
         # Arguments that the release which saved it did not have take their defaults.
-        self.settings = arguments_of(DPCDetector()) | self.values["settings"]
+        self.settings = (
+            arguments_of(DPCDetector()) | {"message_time": False} | self.values["settings"]
+        )
 
     def streams(self, settings: Mapping[str, Any], layout: Layout) -> list[Stream]:
         require_same(self.settings, settings)

@@ -21,7 +21,7 @@ from streamdpc_connectors.streams.gather import Gathered, Gatherer
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.records import Record, record
 from streamdpc_connectors.streams.rows import Row
-from streamdpc_connectors.streams.times import format_time, parse_time
+from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
 
 _KIND = "stream"
 
@@ -33,6 +33,7 @@ class Stream:
         self.layout = layout
         self.gatherer = Gatherer(layout) if layout.interval else None
         self.counters = CounterWatch()
+        self.has_own_times = False  # or else a record's time is its message's timestamp
         self.last_seen = 0  # the timestamp of its latest message, in milliseconds
 
     @property
@@ -44,8 +45,9 @@ class Stream:
         time = row.time
         if time is None and timestamp_ms is not None and 0 <= timestamp_ms < 1e14:
             time = format_time(1000 * timestamp_ms)
+        self.has_own_times = row.time is not None
         if self.gatherer:
-            return [self._score(*gathered) for gathered in self.gather(time, row.readings)]
+            return [self._score(*r) for r in self.gather(time, row.readings)]
         return [self._score(time, row.readings)]
 
     def gather(self, time: Any, readings: Mapping[str, float]) -> Gathered:
@@ -65,11 +67,15 @@ class Stream:
             readings = {name: value for name, value in readings.items() if name not in found}
         elif self.counters.rows_left:
             self.counters.see(readings, self.layout.columns)
-        verdict = brief_verdict(self.detector, readings)
-        self.detector.learn_one(readings)
+        dated = self.has_own_times or self.layout.message_time
+        t = seconds_of(time, self.layout.day_first) if dated else None
+        verdict = brief_verdict(self.detector, readings, t)
+        self.detector.learn_one(readings, t)
         return record(self.key, time, readings, verdict)
 
-    def score_many(self, values: Array, names: list[str], trusted: Collection[str]) -> Verdicts:
+    def score_many(
+        self, values: Array, names: list[str], times: list[Any], trusted: Collection[str]
+    ) -> Verdicts:
         """Score rows that are already whole, as `take` would one at a time."""
         watched = min(self.counters.rows_left, len(values))
         for row in values[:watched].tolist():
@@ -77,12 +83,18 @@ class Stream:
         if found := [j for j, name in enumerate(names) if name in self.counters.found]:
             values = values.copy()
             values[watched:, found] = np.nan
-        return self.detector.process_many(values, names)
+        return self.detector.process_many(values, names, self._seconds(times))
+
+    def _seconds(self, times: list[Any]) -> Array | None:
+        if times.count(None) == len(times):
+            return None
+        return np.array([seconds_of(time, self.layout.day_first) for time in times])
 
     def to_bytes(self) -> bytes:
         values = {
             "key": self.key,
             "last_seen": self.last_seen,
+            "has_own_times": self.has_own_times,
             "counters": asdict(self.counters),
             "gatherer": self.gatherer and self.gatherer.state(),
         }
@@ -95,6 +107,7 @@ class Stream:
         values, arrays = unpack(_KIND, data)
         stream = cls(values["key"], detector_from_bytes(arrays["detector"].tobytes()), layout)
         stream.last_seen = values["last_seen"]
+        stream.has_own_times = values.get("has_own_times", False)
         stream.counters = CounterWatch(**values["counters"])
         if stream.gatherer:
             stream.gatherer.restore(values["gatherer"])

@@ -1,8 +1,10 @@
 """Read times and durations. Times are whole microseconds since 1970, in UTC unless they say."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
+from math import nan
 from typing import Any
 
 from dateutil import parser
@@ -11,6 +13,7 @@ from dateutil import parser
 TIME_NAMES = ("time", "timestamp", "datetime", "@timestamp", "_time", "event_time", "ts", "date")
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_FIRST_EPOCH = 1e8  # 1973; a smaller number is a counter, or time since some start
 _MICROSECOND = timedelta(microseconds=1)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
@@ -56,6 +59,22 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
         raise
     except (TypeError, ValueError, OverflowError, StopIteration):
         raise ValueError(f"{value!r:.60} is not a time") from None
+
+
+def seconds_of(value: Any, day_first: bool | None) -> float:
+    """Return a row's time for the detector, or NaN if it is no date or epoch number."""
+    try:
+        if isinstance(value, str) and len(value) > 9 and value[4] == "-":  # the usual ISO text
+            with suppress(ValueError):
+                moment = datetime.fromisoformat(value)
+                span = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+                return span // _MICROSECOND / 1e6
+        if value is None or (isinstance(value, str) and CLOCK_ONLY.fullmatch(value.strip())):
+            return nan
+        seconds = parse_time(value, day_first) / 1e6
+    except ValueError:
+        return nan
+    return seconds if looks_like_time(value) or seconds > _FIRST_EPOCH else nan
 
 
 class _Ambiguous(ValueError):

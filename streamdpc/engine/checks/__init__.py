@@ -5,12 +5,14 @@ from typing import get_args
 from streamdpc.engine.checks.common import Common
 from streamdpc.engine.checks.drift import Drift
 from streamdpc.engine.checks.noise import Noise
+from streamdpc.engine.checks.novel import Novel
+from streamdpc.engine.checks.season import Season
 from streamdpc.engine.checks.shift import Shift
 from streamdpc.engine.checks.silent import Silent
 from streamdpc.engine.checks.spike import Spike
 from streamdpc.engine.checks.stuck import Stuck
 
-Checks = tuple[Spike, Noise, Shift, Drift, Common, Stuck, Silent]
+Checks = tuple[Spike, Noise, Shift, Drift, Common, Stuck, Silent, Season, Novel]
 
 CHECKS = get_args(Checks)
 NAMES = tuple(check.__name__.lower() for check in CHECKS)

@@ -33,6 +33,7 @@ class Check(Struct):
     tail: ClassVar[Tail | None] = Tail()
     # A sudden check reports events and not states. Its alarms take the top of the scale.
     is_sudden: ClassVar[bool] = False
+    may_hold: ClassVar[bool] = True  # its suspicions keep rows out of the window
     # A feed of nothing but prices has spells and trends as a matter of course.
     suits_prices: ClassVar[bool] = True
 
@@ -47,6 +48,9 @@ class Check(Struct):
 
         The fields still hold their old values, with any new channel's at zero.
         """
+
+    def forget(self) -> None:
+        """Drop any memory that outlasts the window, since the user has asked for a new normal."""
 
     @compiled_method
     def measure(self, model: Model, calm_rows: int) -> float:

@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from streamdpc._compile import inlined
-from streamdpc.engine.checks.base import Check
+from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
 
@@ -24,6 +24,7 @@ def with_surprise(mean: float, unit: float, model: Model, calm_rows: int) -> flo
 
 
 class Noise(Check):
+    tail: ClassVar[Tail | None] = Tail(steepest=0.3)  # a mean of bounded terms has a light one
     suits_prices: ClassVar[bool] = False
 
     mean: float

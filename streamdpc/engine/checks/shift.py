@@ -25,6 +25,7 @@ _RATE = 0.2  # some five rows, so that an alarm ends soon after its cause
 _PERSISTENCE_RATE = 0.1
 _WANDERS = 0.7
 _FOLLOW_RATE = 0.2
+_SURELY = 0.85
 _FOLLOWS = 0.7  # a relation that leaves less than this deviation explains half of the variance
 # A random walk can look steady for a window, so each refit forgets only this much of its wandering.
 _FADE = 0.1
@@ -64,7 +65,9 @@ class Shift(Check):
         for j in range(m):
             departure = model.believed[j] - self.baseline[j]
             self.judged[j] = level[j] + _RATE * (departure - level[j])
-            self.baseline[j] += _FOLLOW_RATE * self.wanders[j] * departure
+            # A baseline that followed a jump in part would be as slow to come back.
+            follows = self.wanders[j] > _SURELY or not model.relations.in_fault
+            self.baseline[j] += _FOLLOW_RATE * self.wanders[j] * follows * departure
         missing = 0
         if model.gaps.any_open:
             for j in range(m):

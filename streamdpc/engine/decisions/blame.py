@@ -4,20 +4,35 @@ import numpy as np
 from numba import literal_unroll
 
 from streamdpc._compile import Array, inner_kernel, lean_kernel
+from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.expectation import expect
+from streamdpc.engine.decisions.visits import explain_stray
 from streamdpc.engine.intake.kinds import OVERFLOW, as_reading, least_value
 from streamdpc.engine.model.resolution import one_step
+from streamdpc.engine.model.seasons import bin_at
 from streamdpc.engine.state import State
+
+NOVEL, SEASON = NAMES.index("novel"), NAMES.index("season")
 
 
 @inner_kernel
 def _attribute(state: State, leader: int, is_fault: bool) -> None:
     model, checks, i = state.model, state.checks, 0
+    if state.visit.has_strayed and leader == NOVEL:
+        explain_stray(state.visit, model, state.parts, state.expected)
+        return
     for check in literal_unroll(checks):
         if i == leader:
             check.blame(model, state.parts)
         i += 1  # noqa: SIM113
     expect(model, state.parts, is_fault, state.expected)
+    for j in range(state.expected.shape[0] if state.visit.is_excused else 0):
+        state.expected[j] = model.believed[j]  # the relations are those of another state
+    n = model.profile.level.shape[0]
+    for j in range(state.expected.shape[0] if n and is_fault and leader == SEASON else 0):
+        b = bin_at(model.profile, model.position)
+        if model.profile.weight[b, j]:
+            state.expected[j] = model.profile.level[b, j]
 
 
 @lean_kernel

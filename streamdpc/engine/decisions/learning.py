@@ -15,6 +15,7 @@ import numpy as np
 from streamdpc._compile import inlined, lean_kernel
 from streamdpc.engine.checks.noise import with_surprise
 from streamdpc.engine.decisions.pooling import Evidence
+from streamdpc.engine.model.following import JUMP
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.window import Window
 from streamdpc.engine.settings import Settings
@@ -44,6 +45,8 @@ _GROWTH = 0.2
 # A refit restarts the checks from the window's end, so it waits for this many calm rows.
 _CALM_BEFORE_REFIT = 20
 _LONGEST_WAIT = 100
+# Each calm row takes this many off the rows lately held.
+_FORGIVEN = 3
 _NEVER = 2**52
 
 
@@ -55,6 +58,14 @@ class Learning(Struct):
     released_rows: int  # in the hold that the latest row ended
     is_fault: bool  # that hold is known to be no mere burst
     hold_limit: float
+    # Holds that follow each other closely count as one, or a stream could be held for ever.
+    rows_lately_held: int
+
+    # An episode is a stretch of suspect or held rows. A striking one began with a jump or was held.
+    episode_rows: int
+    episode_start: float  # its time
+    is_striking: bool
+    ended_rows: int  # in the striking episode that the latest row ended
 
     due: int  # the window's size at the next refit
     learnt_rows: int  # that refits have taken in since the baseline was set
@@ -96,12 +107,24 @@ def observe(learning: Learning, model: Model, evidence: Evidence) -> None:
         learning.held_rows = _LASTING
     learning.calm_rows = 0 if suspicion > 0 or learning.held_rows else learning.calm_rows + 1
 
+    if learning.calm_rows:
+        lately = learning.rows_lately_held + learning.released_rows
+        learning.rows_lately_held = max(lately - _FORGIVEN, 0)
+
+    learning.ended_rows = learning.episode_rows * (learning.calm_rows > 0 and learning.is_striking)
+    if learning.calm_rows or not may_hold:
+        learning.episode_rows, learning.is_striking = 0, False
+    else:
+        learning.episode_start = learning.episode_start if learning.episode_rows else model.position
+        learning.episode_rows += 1
+        learning.is_striking |= learning.held_rows > 0 or model.surprise > JUMP * model.tolerance
+
 
 @lean_kernel
 def must_settle(learning: Learning, size: int) -> bool:
     """Say whether a hold has ended or run out, or a refit is due, at this size of the window."""
     if learning.held_rows:
-        return learning.held_rows >= int(learning.hold_limit)
+        return learning.held_rows + learning.rows_lately_held >= int(learning.hold_limit)
     urgent = learning.is_stale or learning.calibration_left > 0
     wait = 0 if urgent or learning.calm_rows >= _CALM_BEFORE_REFIT else _LONGEST_WAIT
     return learning.released_rows > 0 or size >= learning.due + wait
@@ -118,12 +141,17 @@ def rows_to_judge(learning: Learning, window: Window) -> int:
     return max(learning.due - window.size, 0) + _LONGEST_WAIT
 
 
-def settle(learning: Learning, window: Window, tolerance: float, settings: Settings) -> bool:
-    """Act on what `must_settle` found, and say whether to refit now."""
+def settle(
+    learning: Learning, window: Window, tolerance: float, is_visit: bool, settings: Settings
+) -> bool:
+    """Act on what `must_settle` found, and say whether to refit now.
+
+    A move to a state that is known to be normal is no sign of a stream that often shifts.
+    """
     if learning.held_rows:  # the hold has run out
-        shifts_often = learning.hold_limit < settings.adapt_after / 2
+        shifts_often = learning.hold_limit < settings.adapt_after / 2 and not is_visit
         shortest = min(_SHORTEST_HOLD, settings.adapt_after)
-        learning.hold_limit = max(learning.hold_limit * _SHORTENING, shortest)
+        learning.hold_limit = max(learning.hold_limit * (1 if is_visit else _SHORTENING), shortest)
         held = learning.held_rows - learning.dropped_rows
         start_baseline(learning, window, window.size if shifts_often else held, settings)
         return window.size >= learning.due
@@ -147,15 +175,20 @@ def start_baseline(learning: Learning, window: Window, keep: int, settings: Sett
     window.keep_last(min(keep, settings.window_size))
     window.fitted = learning.learnt_rows = learning.stale_rows = 0
     learning.held_rows = learning.dropped_rows = learning.suspect_rows = 0
+    learning.episode_rows = learning.rows_lately_held = 0
     learning.is_stale = learning.is_new_baseline = True
     learning.stale_surprise = exp(np.median(recent)) if len(recent) else 1.0
     learning.due = settings.first_fit
 
 
+def is_overlong(learning: Learning, settings: Settings) -> bool:
+    return learning.held_rows - learning.dropped_rows > 1.25 * settings.window_size + _BRIEF
+
+
 def bound_hold(learning: Learning, window: Window, settings: Settings) -> None:
     """However long a hold is, a window of it is enough."""
-    held = learning.held_rows - learning.dropped_rows
-    if held > 1.25 * settings.window_size + _BRIEF:
+    if is_overlong(learning, settings):
+        held = learning.held_rows - learning.dropped_rows
         learning.dropped_rows += held - settings.window_size
         window.forget(window.size - held, window.size - settings.window_size)
 

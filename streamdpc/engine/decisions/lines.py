@@ -24,8 +24,13 @@ _GROSS = 40.0
 # A check's ceiling is this far over its lines, as a share of their distance from a typical row.
 _HEADROOM = 0.3
 # Enough errors to place a line at the default rate, and to span several windows.
-_HISTORY = 4000
-_NO_ERROR = -20.0
+_HISTORY = 5000
+# Errors within this many rows are one burst. It takes this many errors to show a habit of them.
+_BURST, _HABIT = 20, 2000
+_FEWEST_BURSTS = 4
+# Bursts that are this far over all smaller ones are a class of their own: faults, however many.
+_APART = 1.0
+NO_ERROR = -20.0
 # The typical error and the lines of a check that has no tail.
 _FIXED = log(0.25), 0.0, 0.0
 
@@ -36,6 +41,7 @@ class Lines(Struct):
     alarm: Array = fitted("checks")
     is_on: Array = fitted("checks")
     is_sudden: Array = fitted("checks")
+    may_hold: Array = fitted("checks")
     is_fixed: Array = fitted("checks")
 
 
@@ -47,9 +53,9 @@ def extended(
     Rows with no surprise at all are left out. They come from a feed that stands still, and say
     nothing of its noise.
     """
-    usable = errors.T.compress(surprise > _NO_ERROR, axis=1)
+    usable = errors.T.compress(surprise > NO_ERROR, axis=1)
     return [
-        np.concatenate([old, new[new > _NO_ERROR]])[-_HISTORY:] if check.tail else old
+        np.concatenate([old, new[new > NO_ERROR]])[-_HISTORY:] if check.tail else old
         for old, new, check in zip(history, usable, checks, strict=True)
     ]
 
@@ -60,21 +66,42 @@ def fit_lines(
     """Set the lines and the checks' ceilings. The checks that are on share the false alarms."""
     weights = [check.tail.weight if check.tail else 0.0 for check in checks]
     total_on = sum(w for w, check in zip(weights, checks, strict=True) if check.is_on) or 1.0
+    holding = sum(w for w, c in zip(weights, checks, strict=True) if c.is_on and c.may_hold) or 1.0
     found = []
     for check, errors, weight in zip(checks, history, weights, strict=True):
-        rates = _WATCH_RATE * weight / total_on, false_alarm_rate * weight / total_on
+        rates = _WATCH_RATE * weight / holding, false_alarm_rate * weight / total_on
         typical, watch, alarm = _FIXED
         if check.tail:
-            found_lines = _read_off(np.sort(errors), check.tail, rates, lines.sizes.entries)
-            typical, watch, alarm = found_lines
+            typical, watch, alarm = _read_off(
+                np.sort(errors), check.tail, rates, lines.sizes.entries
+            )
         highest = max(watch, alarm)
+        if check.is_sudden:
+            alarm = _over_habitual_bursts(errors, alarm, false_alarm_rate)
         check.line = exp(highest)
         check.ceiling = exp(highest + _HEADROOM * (highest - typical))
         found.append((typical, watch, alarm))
     lines.typical, lines.watch, lines.alarm = np.array(found).T
     lines.is_on[:] = [check.is_on for check in checks]
     lines.is_sudden[:] = [check.is_sudden for check in checks]
+    lines.may_hold[:] = [check.may_hold for check in checks]
     lines.is_fixed[:] = [not check.tail for check in checks]
+
+
+def _over_habitual_bursts(errors: Singles, line: float, rate: float) -> float:
+    """Raise a line until no more bursts pass it than ``rate`` allows, or the rest stand apart.
+
+    Real feeds have bursts of every size, far more often than a fitted tail has it.
+    """
+    allowed, n = max(int(rate * len(errors)), _FEWEST_BURSTS), len(errors) // _BURST
+    if len(errors) < _HABIT or n <= 2 * allowed:
+        return line
+    peaks = np.sort(errors[-n * _BURST :].reshape(n, _BURST).max(axis=1))[: n - allowed + 1]
+    for peak in peaks[peaks > line].tolist():
+        if peak > line + _APART:
+            break
+        line = peak
+    return line
 
 
 def _read_off(errors: Singles, shape: Tail, rates: Sequence[float], n_entries: int) -> list[float]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc._validation import reading
+from streamdpc.engine.intake.clock import MOMENTS, seconds
 
 # Bounds the memory that keys which never repeat can take.
 MAX_CHANNELS = 2000
@@ -45,23 +46,26 @@ class Channels:
         self._values = itemgetter(*self.keys) if len(self.keys) > 1 else None
         self._pack = struct.Struct(f"{len(self.keys)}d").pack
 
-    def read(self, x: Mapping[Any, Any]) -> tuple[bytes, dict[Hashable, float] | None]:
-        """Return the known channels as packed floats, and the readings of any new ones."""
+    def read(self, x: Mapping[Any, Any]) -> tuple[bytes, dict[Hashable, float] | None, Any]:
+        """Return the known channels as packed floats, any new ones' readings, and any time."""
         if type(x) is dict and len(x) == len(self.keys) and self._values:
             try:
-                return self._pack(*self._values(x)), None
+                return self._pack(*self._values(x)), None, None
             except (KeyError, struct.error, OverflowError):
                 pass  # not the usual row, so take it a value at a time
         check_row(x)
-        values, new = [nan] * len(self.keys), {}
+        values, new, time = [nan] * len(self.keys), {}, None
         for key, value in x.items():
             if type(value) is not float:
+                if isinstance(value, MOMENTS):
+                    time = value if time is None else min(time, value, key=seconds)
+                    continue
                 value = reading(key, value)
             if key in self.column:
                 values[self.column[key]] = value
             elif value == value:
                 new[key] = value
-        return self._pack(*values), new or None
+        return self._pack(*values), new or None, time
 
     def add(self, keys: Iterable[Hashable]) -> None:
         """Give new keys columns, as far as there is room."""

@@ -7,6 +7,7 @@ its log return over its recent volatility, and an angle is unwound so that north
 import numpy as np
 
 from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc.engine.intake.clock import Clock
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
 # A reading this large cannot be squared and summed. Like infinity, it alarms and is not learnt.
@@ -28,6 +29,7 @@ _HEADING_RATE = 0.3
 
 
 class Intake(Struct):
+    clock: Clock
     kind: Array = fitted("columns")
     min_change: Array = fitted("columns")
     any_converted: bool = fitted()
@@ -53,6 +55,8 @@ def convert(intake: Intake, row: Array, is_calm: bool) -> None:
     turn = n_angles = 0.0
     for j in range(row.shape[0]):
         kind, x, last, age = intake.kind[j], row[j], intake.last[j], intake.age[j]
+        if intake.clock.lapse and kind >= CHANGE:  # a change across an outage is no one step
+            intake.age[j] = age = 0.0
         intake.origin[j], intake.unit[j] = last if age else np.nan, 1.0
         if kind == PRICE:
             variance = max(intake.fast_variance[j], _SLOW_SHARE * intake.slow_variance[j])

@@ -1,16 +1,45 @@
 """Recognise running totals among the channels whose kind was not given."""
 
+import logging
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 
 from streamdpc._compile import Array
-from streamdpc.engine.intake.kinds import CHANGE, FOUND_TOTAL, LEVEL, OVERFLOW, Intake
+from streamdpc.engine.intake.kinds import CHANGE, FOUND_TOTAL, LEVEL, OVERFLOW, PRICE, Intake
+
+logger = logging.getLogger("streamdpc")
 
 _FEWEST_RISES = 10
 # Restarts are at most this share of a total's rises. Past twice that it is no total after all.
 _MOST_FALLS = 0.05
 
 
-def recognise(intake: Intake, j: int, column: Array) -> bool:
+def recognise_any(
+    intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int, columns: list[int]
+) -> bool:
+    """Look for totals among these columns, and say whether there was one."""
+    found = [
+        j for j in columns if intake.kind[j] == usual != PRICE and _recognise(intake, j, rows[:, j])
+    ]
+    for j in found:
+        logger.warning(
+            "%.80r only rises, so it is scored as a running total; its kind can be set to level",
+            keys[j],
+        )
+    return bool(found)
+
+
+def recant_any(intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int) -> bool:
+    """Say whether a column that was taken for a total has turned out to be none."""
+    taken = np.flatnonzero(intake.kind == FOUND_TOTAL).tolist() if intake.any_converted else ()
+    wrong = [j for j in taken if _recant(intake, j, rows[:, j], usual)]
+    for j in wrong:
+        logger.warning("%.80r has been falling, so it is no running total after all", keys[j])
+    return bool(wrong)
+
+
+def _recognise(intake: Intake, j: int, column: Array) -> bool:
     """If a window's column only rises or restarts, make it a total's changes, and say so."""
     known = np.flatnonzero(np.abs(column) < OVERFLOW)
     values = column[known]
@@ -32,7 +61,7 @@ def recognise(intake: Intake, j: int, column: Array) -> bool:
     return True
 
 
-def recant(intake: Intake, j: int, column: Array, kind: int) -> bool:
+def _recant(intake: Intake, j: int, column: Array, kind: int) -> bool:
     """If a supposed total has been falling, give it back its ``kind``, and say so."""
     if np.count_nonzero(column < 0) <= max(2 * _MOST_FALLS * len(column), _FEWEST_RISES):
         return False

@@ -16,10 +16,12 @@ from streamdpc.engine.model.whitening import distance, fill_missing
 # The cosine above which two surprises point the same way.
 _ALIKE = 0.5
 # A surprise of this many times the tolerance is a jump, and no wandering.
-_JUMP = 4.0
+JUMP = 4.0
 # A correction rests on the rows before it, so one after another can run away. Past this share of
 # recent rows only plain faults are taken out, and the filter, which is stable, is left to itself.
 _TOO_OFTEN = 0.5
+# A surprise under this many times the tolerance is as likely noise, and correcting it does harm.
+_CLEAR = 1.25
 
 
 @inlined
@@ -41,7 +43,8 @@ def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: b
     repeats = alike and model.was_surprised
     model.was_surprised = model.surprise > model.tolerance
     if model.was_surprised:
-        take_fault_out(model, model.surprise_rate < _TOO_OFTEN or take_jumps)
+        is_clear = model.surprise > _CLEAR * model.tolerance and model.surprise_rate < _TOO_OFTEN
+        take_fault_out(model, is_clear or take_jumps)
     model.surprise_rate += MEAN_RATE * (model.was_surprised - model.surprise_rate)
     for j in range(model.fault.shape[0]):  # an echo in a channel that follows is no jump
         fault = model.fault[j]
@@ -51,7 +54,7 @@ def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: b
     reconstruct(model, model.believed, model.reading_state, model.reconstruction)
     relate(model.relations, model.believed, model.usable, whole, calm)
     keep_record(
-        model.relations, model.scaling.per_unit, model.surprise > _JUMP * model.tolerance, calm
+        model.relations, model.scaling.per_unit, model.surprise > JUMP * model.tolerance, calm
     )
 
 

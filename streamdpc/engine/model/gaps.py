@@ -22,6 +22,7 @@ _PLAUSIBLE = 5.0
 
 class Gaps(Struct):
     long: Array = fitted("channels")  # the rows that make a gap long
+    has_level: Array = fitted("channels")  # it is not differenced
     noise: Array = fitted("channels")
     usual_move: Array = fitted("channels")  # the deviation of the channel's moves
     length: Array = running("channels")  # of the present gap
@@ -42,6 +43,14 @@ def fit_gaps(gaps: Gaps, z: Array, noise: Array) -> None:
             count += not np.isnan(z[j, t])
         gaps.long[j], gaps.noise[j] = _LONG * n / max(count, 1), max(noise[j], 1e-3)
         gaps.usual_move[j] = 1.0  # until the window has been followed
+
+
+@inlined
+def interrupt(gaps: Gaps, lapse: float) -> None:
+    """An outage is a gap in every channel that has a level to lose."""
+    for j in range(gaps.length.shape[0] if lapse else 0):
+        gaps.length[j] += lapse * gaps.has_level[j]
+        gaps.any_open = True
 
 
 @inlined

@@ -8,6 +8,8 @@ from streamdpc.engine.model.gaps import Gaps
 from streamdpc.engine.model.relations import Relations
 from streamdpc.engine.model.resolution import Resolution
 from streamdpc.engine.model.scaling import Scaling
+from streamdpc.engine.model.seasons import Profile
+from streamdpc.engine.model.states import States
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
 
@@ -23,6 +25,8 @@ class Model(Struct):
     gaps: Gaps
     resolution: Resolution
     relations: Relations
+    profile: Profile
+    states: States
 
     loadings: Array = fitted("states", "channels")
     newest: Indices = fitted("factors")  # where each factor's newest value is in the state
@@ -49,6 +53,7 @@ class Model(Struct):
     is_ignored: Array = running("channels")  # a check has found its readings worthless
 
     # What the model made of the latest row.
+    position: float = scratch()  # see `Clock`
     values: Array = scratch("channels")  # as the window has them, with NaN where missing
     readings: Array = scratch("channels")  # the same, standardised, less those that are ignored
     allowance: float = scratch()  # what its squared errors are divided by

@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array, kernel, lean_kernel
+from streamdpc._compile import Array, Singles, kernel, lean_kernel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT
 from streamdpc.decomposition.solver import Component
 from streamdpc.engine.model.faults import measure_unit_faults
 from streamdpc.engine.model.filter import tune
-from streamdpc.engine.model.gaps import fit_gaps, is_adrift
+from streamdpc.engine.model.gaps import fit_gaps, interrupt, is_adrift
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.relations import fit_relations
 from streamdpc.engine.model.scaling import Panel, fit_scaling, opening
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
 from streamdpc.engine.model.whitening import fit_whitener, lone_weights
+from streamdpc.engine.model.window import Notes
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
 _LEAST_NOISE = 1e-3
@@ -42,7 +43,12 @@ class Past(NamedTuple):
 
 
 def fit_model(
-    model: Model, panel: Panel, components: Sequence[Component], robust: bool, n_new: int
+    model: Model,
+    panel: Panel,
+    components: Sequence[Component],
+    robust: bool,
+    n_new: int,
+    notes: Notes,
 ) -> tuple[Array, Array, int, Array]:
     """Fit a model of the right sizes, and leave it as it stands after the window's last row.
 
@@ -62,10 +68,12 @@ def fit_model(
     fit_gaps(model.gaps, panel.z, noise)
 
     outlying = PAPER_BIWEIGHT.c if robust else np.inf
-    rows = _cleaned(panel.z, residuals, noise, outlying, panel.reach, intercept)
+    surprising = notes.surprise[:n] > np.log(model.tolerance or np.inf)
+    lone = surprising & ~np.roll(surprising, 1) & ~np.roll(surprising, -1)
+    rows = _cleaned(panel.z, residuals, noise, outlying, panel.reach, intercept, lone)
     known, errors = np.empty((n, m)), np.empty((n, sizes.entries))
     _start(model, noise, opening(rows))
-    _replay(model, rows, known, errors)
+    _replay(model, rows, notes.lapse, known, errors)
     run_up = min(sizes.states, n // 4)
 
     floor = np.full(sizes.entries, _LEAST_VARIANCE)
@@ -83,16 +91,26 @@ def fit_model(
 
 @kernel
 def _cleaned(
-    z: Array, r: Array, scales: Array, outlying: float, reach: Array, intercept: Array
+    z: Array,
+    r: Array,
+    scales: Array,
+    outlying: float,
+    reach: Array,
+    intercept: Array,
+    lone: np.ndarray,
 ) -> Array:
-    """Return (T, m) rows, in which a cell both wild and badly fitted gives way to its fit."""
+    """Return (T, m) rows, in which a badly fitted cell gives way to its fit.
+
+    That is, if it is also wild or its row was a lone surprise. A channel that mostly stands still
+    keeps its blips.
+    """
     m, n = z.shape
     out, channel = np.empty((n, m)), np.empty(n)
     for j in range(m):
         far, wild, offset = outlying * scales[j], reach[j], intercept[j]
         for t in range(n):
             value, residual = z[j, t], r[j, t]
-            replaced = (abs(value) > wild) & (abs(residual) > far)
+            replaced = ((abs(value) > wild) | (lone[t] & (wild < np.inf))) & (abs(residual) > far)
             channel[t] = value - offset - (residual if replaced else 0.0)
         for t in range(n):
             out[t, j] = channel[t]
@@ -115,7 +133,7 @@ def _start(model: Model, noise: Array, first: Array) -> None:
 
 
 @lean_kernel
-def _replay(model: Model, rows: Array, known: Array, errors: Array) -> None:
+def _replay(model: Model, rows: Array, lapses: Singles, known: Array, errors: Array) -> None:
     """Follow the rows and note their errors. Each row gives way to the row as believed."""
     n, m = rows.shape
     squares = model.channel_room
@@ -124,6 +142,7 @@ def _replay(model: Model, rows: Array, known: Array, errors: Array) -> None:
     for t in range(n):
         for j in range(m):
             model.readings[j] = rows[t, j]
+        interrupt(model.gaps, lapses[t])
         whole = predict(model)
         innovate(model)
         for i in range(errors.shape[1]):

@@ -19,6 +19,8 @@ class Notes(Struct):
     """Each row, and what the step made of it. Errors are logarithms, and NaN if there is none."""
 
     rows: Array = fitted("rows", "columns")
+    times: Array = fitted("rows")  # as given, and after the intake as `Clock.position`
+    lapse: Singles = fitted("rows")
     surprise: Singles = fitted("rows")
     errors: Singles = fitted("rows", "checks")
     factors: Singles = fitted("rows", "factors")
@@ -27,17 +29,19 @@ class Notes(Struct):
 class Window:
     """``size`` rows in order of arrival, of which the first ``fitted`` have met a refit.
 
+    The seasons have seen the first ``recorded``.
+
     There is always a free row at ``size``, and spare columns hold NaN.
     """
 
     def __init__(self, capacity: Capacity) -> None:
-        self.size = self.fitted = 0
+        self.size = self.fitted = self.recorded = 0
         self._allocate(capacity)
 
     def _allocate(self, capacity: Capacity) -> None:
         self.capacity, self.length = capacity, capacity.rows
         self.notes = Notes(capacity)
-        self.rows = self.notes.rows
+        self.rows, self.times = self.notes.rows, self.notes.times
         self.rows[:] = np.nan
         self._bytes = self.rows.reshape(-1).view(np.uint8).data
         self._stride = 8 * capacity.columns
@@ -45,9 +49,9 @@ class Window:
     def _arrays(self) -> list[np.ndarray]:
         return [getattr(self.notes, name) for name in Notes._fields]
 
-    def place(self, packed: bytes) -> None:
+    def place(self, packed: bytes, time: float) -> None:
         """Write packed floats into the free row."""
-        start = self.size * self._stride
+        start, self.times[self.size] = self.size * self._stride, time
         self._bytes[start : start + len(packed)] = packed
 
     def trim(self, spare: int) -> None:
@@ -79,6 +83,7 @@ class Window:
             for array in self._arrays():
                 array[start:size] = array[stop : self.size]
             self.fitted -= max(min(self.fitted, stop) - start, 0)
+            self.recorded -= max(min(self.recorded, stop) - start, 0)
             self.size = size
 
     def _move(self, length: int, width: int, columns: slice | list[int]) -> None:

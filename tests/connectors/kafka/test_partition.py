@@ -70,7 +70,6 @@ def test_a_records_time(row, time):
         ({"key_field": "id"}, {"x": 1}, "no 'id'"),
         ({"name_field": "s", "interval": 1}, {"s": "a", "value": 1, "time": "soon"}, "not a time"),
         ({"interval": 1}, {"x": 1, "time": "01/02/2024"}, "--day-first"),
-        ({"settings": {"differencing": "log"}}, {"x": 0}, "above 0"),
         ({}, {"streamdpc": "halt"}, "control"),
         ({}, {"a.b": 1, "a": {"b": 2}}, "flatten"),
         ({}, {"\ud800": 1}, "not valid JSON"),
@@ -84,6 +83,30 @@ def test_a_bad_record_names_its_cause_and_leaves_no_stream(arguments, row, reaso
     with pytest.raises(BadRecord, match=reason):
         take(target, "k", row)
     assert not target.streams
+
+
+def test_a_price_of_zero_is_a_missing_cell(caplog):
+    scores = []
+    for bad in (0, None):
+        target = partition(settings={"differencing": "log", "warmup": 30})
+        rows = [
+            {"x": bad if t in (50, 60) else 10 + t * 7 % 5, "y": 9 + t * 3 % 7} for t in range(80)
+        ]
+        scores.append([take(target, "k", row)[0]["score"] for row in rows])
+    assert scores[0] == scores[1] and any(scores[0])
+    assert caplog.text.count("price of zero") == 1
+
+
+def test_a_messages_timestamp_is_the_detectors_time_only_if_asked():
+    def scores(times, **arguments):
+        target = partition(settings={"warmup": 30}, **arguments)
+        rows = [{"x": t * 7 % 5 + 9 * (t >= 60), "y": t * 3 % 7} for t in range(80)]
+        return [take(target, "k", *pair)[0]["score"] for pair in zip(rows, times, strict=True)]
+
+    even = [1_700_000_000_000 + 1000 * t for t in range(80)]
+    outage = [ms + 10**7 * (t >= 60) for t, ms in enumerate(even)]
+    assert scores(outage) == scores(even)
+    assert scores(outage, message_time=True) != scores(even, message_time=True)
 
 
 def test_a_rebaseline_for_no_stream_is_logged(caplog):

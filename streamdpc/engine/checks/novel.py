@@ -1,0 +1,145 @@
+"""Is this unlike anything that the stream has shown?
+
+A moment is described by each channel's fast mean, slow mean and mean absolute change. Its error
+is its distance from the nearest of a sample of earlier moments, all of which were learnt.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from streamdpc._compile import Array, Singles, inlined, kernel
+from streamdpc.engine.checks.base import Check, Tail
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.refit import Past
+from streamdpc.engine.structs import fitted, running, scratch
+
+_SAMPLE = 128
+_FAST, _SLOW, _CHANGE = 0.3, 0.04, 0.1
+# A moment joins the sample only this many rows later, or it would be its own nearest.
+_AGE = 50
+# Neighbouring moments say much the same, so one in this many is searched, and one is offered.
+_EVERY = 4
+# The sample leans to the last this many offers, so that it forgets in the end.
+_MEMORY = 10_000
+_FARTHEST = 30.0
+# When this many suspect rows are over, the means start again from the nearest moment.
+_EPISODE = 8
+# No feature is held closer than this share of its channel's deviation in the window.
+_CLOSEST = 0.5
+
+
+class Novel(Check):
+    tail: ClassVar[Tail | None] = Tail(weight=0.05)
+    may_hold: ClassVar[bool] = False  # or a stream that moves on could never be learnt
+    suits_prices: ClassVar[bool] = False
+
+    # Moments are in the window's units: all fast means, then all slow ones, then all changes.
+    sample: Singles = fitted(_SAMPLE, "features")  # as (moment - origin) * gain
+    n_offered: int = fitted()
+    too_few: int = fitted()  # for a sample that is begun again under lines made for a full one
+    origin: Array = fitted("features")
+    gain: Array = fitted("features")
+    moment: Array = running("features")
+    last: Array = running("channels")
+    gap: Array = running("features")  # from the nearest, scaled
+    error: float
+    rows_to_search: int
+    suspect_rows: int
+    point: Singles = scratch("features")
+
+    def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        if past.has_new_channels or not self.gain.any():
+            self.forget()
+        n_new = past.n_new if self.n_offered else len(past.believed)
+        _remember(self, model, past.believed, n_new)
+
+    def forget(self) -> None:
+        self.too_few = min(self.n_offered, _SAMPLE) // 2
+        self.n_offered = 0
+
+    def measure(self, model: Model, calm_rows: int) -> float:
+        _describe(self, model, model.believed)
+        self.rows_to_search -= 1
+        is_over = calm_rows > 0 and self.suspect_rows >= _EPISODE
+        self.suspect_rows = 0 if calm_rows else self.suspect_rows + 1
+        if (self.rows_to_search > 0 and not is_over) or self.n_offered <= self.too_few:
+            return self.error
+        self.rows_to_search, point = _EVERY, self.point
+        for i in range(point.shape[0]):
+            z = (self.moment[i] - self.origin[i]) * self.gain[i]
+            point[i] = min(max(z, -_FARTHEST), _FARTHEST)
+        nearest, least = 0, np.float32(np.inf)
+        for k in range(min(self.n_offered, _SAMPLE)):
+            size, other = np.float32(0), self.sample[k]
+            for i in range(point.shape[0]):
+                size += (point[i] - other[i]) * (point[i] - other[i])
+            if size < least:
+                nearest, least = k, size
+        self.error = float(least) / point.shape[0] + 1e-6
+        cut = np.sqrt(self.ceiling / self.error)
+        if is_over and self.error > self.line / 2:
+            self.error = cut = 0.0
+        for i in range(point.shape[0]):
+            self.gap[i] = point[i] - self.sample[nearest, i]
+            if cut < 1:
+                self.moment[i] = (
+                    self.origin[i] + (point[i] - (1 - cut) * self.gap[i]) / self.gain[i]
+                )
+        return self.error
+
+    def blame(self, model: Model, out: Array) -> None:
+        m = out.shape[0]
+        for j in range(m):
+            out[j] = self.gap[j] ** 2 + self.gap[m + j] ** 2 + self.gap[2 * m + j] ** 2
+
+
+@inlined
+def _describe(novel: Novel, model: Model, z: Array) -> None:
+    m = z.shape[0]
+    fast, slow, change = novel.moment[:m], novel.moment[m : 2 * m], novel.moment[2 * m :]
+    for j in range(m):
+        x = model.scaling.centre[j] + z[j] / model.scaling.per_unit[j]
+        fast[j] += _FAST * (x - fast[j])
+        slow[j] += _SLOW * (x - slow[j])
+        change[j] += _CHANGE * (abs(x - novel.last[j]) - change[j])
+        novel.last[j] = x
+
+
+@kernel
+def _remember(novel: Novel, model: Model, rows: Array, n_new: int) -> None:
+    """Offer the moments that have come of age to the sample, and scale it by its own spread."""
+    (n, m), sample = rows.shape, np.empty(novel.sample.shape)
+    for k in range(min(novel.n_offered, _SAMPLE)):
+        for i in range(3 * m):
+            sample[k, i] = novel.origin[i] + novel.sample[k, i] / novel.gain[i]
+    first = max(n - n_new - _AGE, min(_AGE, n // 2))
+    start = max(first - 2 * _AGE, 0)
+    for j in range(m):
+        x = model.scaling.centre[j] + rows[start, j] / model.scaling.per_unit[j]
+        novel.moment[j] = novel.moment[m + j] = novel.last[j] = x
+        novel.moment[2 * m + j] = 0.0
+    for t in range(start, n):
+        _describe(novel, model, rows[t])
+        if first <= t < n - _AGE and t % _EVERY == 0:
+            k = novel.n_offered
+            novel.n_offered = k + 1
+            if k >= _SAMPLE:  # a fixed scramble stands in for chance, so that replay agrees
+                k = int(k * 0.6180339887 % 1 * min(k + 1, _MEMORY))
+            for i in range(3 * m if k < _SAMPLE else 0):
+                sample[k, i] = novel.moment[i]
+    count, origin, gain = min(novel.n_offered, _SAMPLE), novel.origin, novel.gain
+    for i in range(3 * m):
+        origin[i] = gain[i] = 0.0
+    for k in range(count):
+        for i in range(3 * m):
+            origin[i] += sample[k, i] / count
+    for k in range(count):
+        for i in range(3 * m):
+            gain[i] += min(abs(sample[k, i] - origin[i]), 1e150) ** 2 / count
+    for i in range(3 * m):
+        gain[i] = 1 / max(np.sqrt(gain[i]), _CLOSEST / model.scaling.per_unit[i % m])
+    for k in range(count):
+        for i in range(3 * m):
+            novel.sample[k, i] = (sample[k, i] - origin[i]) * gain[i]
+    novel.error, novel.rows_to_search = 0.0, 0

@@ -1,0 +1,55 @@
+"""Is this wrong for the time of day, week or cycle? So is the absence of what comes on schedule."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from streamdpc._compile import Array
+from streamdpc.engine.checks.base import Check, Tail
+from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.seasons import bin_at
+from streamdpc.engine.structs import running, scratch
+
+_RATE = 0.2
+# A row counts as at most this many usual errors, so that a spike is left to its own check.
+_LARGEST = 12.0
+
+
+class Season(Check):
+    tail: ClassVar[Tail | None] = Tail(
+        weight=0.1, steepest=0.45
+    )  # its own alarms are in its history
+    may_hold: ClassVar[bool] = False  # its reference does not come from the window
+    suits_prices: ClassVar[bool] = False
+
+    mean: Array = running("channels")  # of the departures from the profile, in usual errors
+    part: Array = scratch("channels")
+
+    def measure(self, model: Model, calm_rows: int) -> float:
+        profile, m = model.profile, self.mean.shape[0]
+        n = profile.level.shape[0]
+        b = bin_at(profile, model.position)
+        total = count = 0.0
+        for j in range(m):
+            weight = profile.weight[b, j] if n and not np.isnan(model.readings[j]) else 0.0
+            departure = (model.believed[j] - profile.level[b, j]) * weight if weight else 0.0
+            self.mean[j] += _RATE * (min(max(departure, -_LARGEST), _LARGEST) - self.mean[j])
+            self.mean[j] *= abs(self.mean[j]) > 1e-9
+            self.part[j] = self.mean[j] ** 2
+            total, count = total + self.part[j], count + (weight > 0)
+        error = total / count if count else 0.0
+
+        states = model.states
+        for slot in range(states.due.shape[0]):
+            late, leeway = model.position - states.due[slot], states.leeway[slot, 0]
+            missed = states.last_seen[slot] < states.due[slot] - 3 * leeway
+            if states.due[slot] and 0 <= late < leeway / 4 and missed:
+                error = max(error, self.ceiling)
+                for j in range(m):
+                    gone = (model.values[j] - states.mean[slot, j]) * states.per_unit[slot, j]
+                    self.part[j] = 0.0 if np.isnan(gone) else min(abs(gone), 1e6) ** 2
+        return error
+
+    def blame(self, model: Model, out: Array) -> None:
+        for j in range(out.shape[0]):
+            out[j] = self.part[j]

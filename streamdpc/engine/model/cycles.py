@@ -1,0 +1,68 @@
+"""Find a cycle from the rows alone, in a history that gets coarser as it gets longer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamdpc._compile import Array
+
+_LENGTH = 512
+_COARSEST = 32  # rows in a block, so the longest cycle that is found is some 5000 rows
+_MOST_COLUMNS = 16
+# A cycle's autocorrelation rises at least this far from the trough before it.
+_PROMINENCE = 0.3
+
+
+class History(NamedTuple):
+    blocks: Array  # (blocks, columns): means of `stride` rows each
+    pending: Array  # the rows that do not yet fill a block
+    stride: Array  # of one number
+
+    @classmethod
+    def blank(cls, width: int) -> "History":
+        width = min(width, _MOST_COLUMNS)
+        return cls(np.empty((0, width)), np.empty((0, width)), np.ones(1))
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.blocks) >= _LENGTH
+
+    def extended(self, rows: Array) -> "History":
+        width, stride = self.blocks.shape[1], int(self.stride[0])
+        rows = np.concatenate([self.pending, rows[:, :width]])
+        n = len(rows) // stride * stride
+        blocks = rows[:n].reshape(-1, stride, width).mean(axis=1)
+        return History(np.concatenate([self.blocks, blocks]), rows[n:].copy(), self.stride)
+
+    def halved(self) -> "History":
+        """Make room, by joining blocks in pairs or else by dropping the older half."""
+        blocks = self.blocks[-_LENGTH:]
+        if self.stride[0] >= _COARSEST:
+            return self._replace(blocks=blocks[_LENGTH // 2 :].copy())
+        return History((blocks[::2] + blocks[1::2]) / 2, self.pending, 2 * self.stride)
+
+    def period(self) -> float | None:
+        """Return the length in rows of the clearest cycle, if there is one."""
+        x = self.blocks[-_LENGTH:]
+        x = x[:, np.isfinite(x).mean(axis=0) > 0.5]
+        if not x.size:
+            return None
+        # Signs about the median heed neither units nor spikes.
+        x = np.nan_to_num(np.sign(x - np.nanmedian(x, axis=0)))
+        x -= x.mean(axis=0)
+        power = (np.abs(np.fft.rfft(x, 2 * _LENGTH, axis=0)) ** 2).sum(axis=1)
+        products = np.fft.irfft(power)[:_LENGTH] / np.arange(_LENGTH, 0, -1)
+        correlation = np.round(products / (products[0] or 1.0), 9)
+        near = correlation[: _LENGTH // 3]
+        rise = np.where(near > 0, near - np.minimum.accumulate(near), 0.0)
+        rise[:4] = 0.0
+        if rise.max() < _PROMINENCE:
+            return None
+        lag = int(np.argmax(rise >= 0.85 * rise.max()))  # the first peak, and no multiple of it
+        lag += int(correlation[lag : lag + lag // 4 + 1].argmax())
+        length, turns = float(lag), 1
+        while turns * length < 0.7 * _LENGTH:  # later turns place it more exactly
+            lags = range(round(turns * length) - 2, round(turns * length) + 3)
+            length = min(lags, key=lambda k: round(np.mean((x[k:] - x[:-k]) ** 2), 9)) / turns
+            turns *= 2
+        return length * self.stride[0]

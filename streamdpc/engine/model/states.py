@@ -1,0 +1,100 @@
+"""The other states that a stream has been in, and when it may be in them again.
+
+An episode is a stretch of suspect rows. Episodes that look alike are one state, which keeps a
+sample of their rows and the times at which they began. A state is normal at any time once it is
+known, and otherwise only when its beginnings keep to a schedule.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamdpc._compile import Array
+from streamdpc.engine.model.scaling import sample_of
+from streamdpc.engine.model.schedules import MOST_SCHEDULES, Schedule, schedules_of
+from streamdpc.engine.model.whitening import fit_whitener
+from streamdpc.engine.structs import Struct, fitted, running
+
+_MOST_ROWS = 96
+_MOST_STARTS = 24
+# Two episodes are alike if no channel's medians differ by this many joint deviations.
+_ALIKE = 3.0
+# A state with few rows borrows spread from the window, as if it had this many rows of it.
+_BORROWED = 3.0
+
+
+class States(Struct):
+    """The states that may excuse a row, for the row's step. Values are in the window's units."""
+
+    mean: Array = fitted("slots", "channels")
+    per_unit: Array = fitted("slots", "channels")
+    whitener: Array = fitted("slot_channels", "channel_block")
+    line: Array = fitted("slots")  # for the whitened mean square
+    longest_stay: Array = fitted("slots")  # in rows; 0 if the state is known, and so has no limit
+    anchor: Array = fitted("slots", MOST_SCHEDULES)  # a time at which it began
+    period: Array = fitted("slots", MOST_SCHEDULES)  # or 0
+    leeway: Array = fitted("slots", MOST_SCHEDULES)
+    due: Array = fitted("slots")  # when it is missed if it has not come, or 0
+    last_seen: Array = running("slots")
+
+
+@dataclass
+class Regime:
+    rows: Array  # a sample, by the window's columns
+    starts: Array
+    n_rows: int
+    longest: int
+    is_known: bool
+
+    @property
+    def is_blip(self) -> bool:
+        return self.longest < 3
+
+    def moments(self, columns: np.ndarray, usual: Array) -> tuple[Array, Array]:
+        """Return the channels' medians and deviations, given their ``usual`` deviations."""
+        rows = self.rows[:, columns]
+        ordered, known = np.sort(rows, axis=0), np.isfinite(rows).sum(axis=0)
+        centre = np.nan_to_num(ordered[known // 2 % len(rows), np.arange(len(columns))])
+        variance = np.add.reduce(np.nan_to_num(rows - centre) ** 2) / np.maximum(known, 1)
+        variance = (self.n_rows * variance + _BORROWED * usual**2) / (self.n_rows + _BORROWED)
+        least = np.maximum(1e-9 * np.abs(centre), 1e-140)
+        return centre, np.where(known, np.maximum(np.sqrt(variance), least), 1e140)
+
+    def is_like(self, other: "Regime", columns: np.ndarray, usual: Array) -> bool:
+        (a, p), (b, q) = self.moments(columns, usual), other.moments(columns, usual)
+        return bool((np.abs(a - b) < _ALIKE * np.hypot(p, q)).all())
+
+    def join(self, other: "Regime") -> None:
+        self.rows = thinned(np.concatenate([self.rows, other.rows]))
+        self.starts = np.concatenate([self.starts, other.starts])[-_MOST_STARTS:]
+        self.n_rows, self.longest = self.n_rows + other.n_rows, max(self.longest, other.longest)
+        self.is_known |= other.is_known
+
+    def schedules(self, step: float, is_dated: bool) -> list[Schedule]:
+        return schedules_of(self.starts, step, is_dated, self.is_blip)
+
+    def due(self, schedules: list[Schedule]) -> float:
+        """Return when it is next missed, if it is no mere blip and has never yet stayed away."""
+        if len(schedules) != 1 or len(self.starts) < 4 or self.is_blip:
+            return 0.0
+        anchor, period, leeway = schedules[0]
+        is_regular = (np.abs(np.diff(self.starts) - period) < leeway).all()
+        return anchor + period + leeway if is_regular else 0.0
+
+
+def thinned(rows: Array) -> Array:
+    if len(rows) > _MOST_ROWS:
+        picks = sample_of(len(rows))
+        return rows[picks[np.linspace(0, len(picks) - 1, _MOST_ROWS).astype(int)]]
+    return rows.copy()
+
+
+def describe(states: States, slot: int, regime: Regime, columns: np.ndarray, usual: Array) -> None:
+    """Fill a slot with the state's Gaussian."""
+    centre, spread = regime.moments(columns, usual)
+    z, m = (regime.rows[:, columns] - centre) / spread, len(columns)
+    states.mean[slot], states.per_unit[slot] = centre, 1 / spread
+    # It is shrunk hard, since the sample is small.
+    states.whitener[slot * m : (slot + 1) * m] = fit_whitener(z, np.ones(m), max(len(z) // 4, 1))
+    states.line[slot] = (1 + 5 * np.sqrt(2 / m) + 12 / m) * (1 + 2 * min(m, 64) / max(len(z), 20))
+    states.longest_stay[slot] = 0 if regime.is_known else 2 * regime.longest + 10
