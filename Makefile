@@ -3,11 +3,11 @@ BIN := .venv/bin
 
 .PHONY: demo test lint
 
-demo: .venv/has-streamdpc
-	$(BIN)/streamdpc demo
+demo: .venv/has-report
+	$(BIN)/streamdpc demo --report streamdpc-demo.html
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -rfEs
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

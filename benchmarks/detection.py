@@ -81,6 +81,11 @@ def main() -> None:
                 f"{data_set} at a 1% line: {a[y].mean():.1%} of faulty rows and "
                 f"{a[~y].mean():.1%} of normal ones flagged, F1 {f1_score(y, a):.3f}"
             )
+        halves = (
+            [name, *(ranking(run[i::2]) if run[1:] else "" for run in ours.values())]
+            for i, name in enumerate(("first, third and so on", "the others"))
+        )
+        table(["ROC AUC/AP by series", *SETS], halves)
         chosen = names.get(arguments.only, [*VARIANTS, *PEERS])
         table(["ROC AUC/AP", *SETS], ([n, *(ranking(run(n, s)) for s in SETS)] for n in chosen))
 

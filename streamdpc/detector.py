@@ -1,13 +1,13 @@
 """The river anomaly detector."""
 
+import logging
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from river import base
 
 from streamdpc._archive import StateError, write_atomically
@@ -17,68 +17,20 @@ from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.feed import Feed
 from streamdpc.engine.intake.channels import check_width
-from streamdpc.engine.intake.clock import many_seconds
-from streamdpc.engine.settings import Settings
+from streamdpc.engine.intake.clock import many_seconds, seconds
+from streamdpc.engine.settings import CHANGEABLE, Settings
+from streamdpc.incidents import Incident, Rows, Tracker
+from streamdpc.verdicts import Verdict, Verdicts
 
+logger = logging.getLogger("streamdpc")
 
-@dataclass(frozen=True)
-class Verdict:
-    """What `DPCDetector.explain_one` says of a row.
-
-    Attributes
-    ----------
-    score
-        In [0, 1]. Above 0.5 is an alarm.
-    is_anomaly
-        Whether the row is an alarm.
-    reconstruction_error
-        The sum of squared residuals, in the data's units.
-    status
-        ``warming_up``, ``normal``, ``anomaly``, ``shifted`` or ``rebaselined``.
-    reconstruction
-        Each modelled channel's value as the components rebuild it. Empty in warm-up.
-    contributions
-        Each channel's share of the blame. They sum to 1. Empty in warm-up.
-    reason
-        On an alarm, the name of the check that raised it. Otherwise None.
-    expected
-        What each modelled channel should read, in its own units and free of the fault.
-    """
-
-    score: float
-    is_anomaly: bool
-    reconstruction_error: float
-    status: str
-    reconstruction: dict[Hashable, float]
-    contributions: dict[Hashable, float]
-    reason: str | None = None
-    expected: dict[Hashable, float] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Verdicts:
-    """What `DPCDetector.process_many` says of its rows: an array for each field of `Verdict`.
-
-    ``contributions`` and ``expected`` have the input's shape, with columns named by ``channels``.
-    On rows that are not alarms the one is zero and the other NaN.
-    """
-
-    score: Array
-    is_anomaly: NDArray[np.bool_]
-    reconstruction_error: Array
-    status: NDArray[np.object_]
-    contributions: Array
-    channels: list[Hashable]
-    reason: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, object))
-    expected: Array = field(default_factory=lambda: np.empty((0, 0)))
-
-    def __len__(self) -> int:
-        return len(self.score)
+_ARGUMENTS = frozenset(asdict(Settings()))
 
 
 def _block(
     X: Any, channels: Sequence[Hashable] | None, times: Any
-) -> tuple[Array, list[Hashable], Array]:
+) -> tuple[Array, list[Hashable], Array, Any]:
+    """Return the rows, their channels, and their times in seconds and by position as given."""
     X, own_times = without_times(X)
     times = own_times if times is None else times
     rows, keys = as_matrix(X)
@@ -87,10 +39,14 @@ def _block(
             raise ValueError(f"channels must give each of the {len(keys)} columns its own name")
         keys = list(channels)
     check_width(len(keys))
+    if hasattr(times, "iloc"):  # a series goes by its labels
+        times = times.reset_index(drop=True)
+    elif times is not None and not hasattr(times, "dtype"):
+        times = list(times)
     moments = np.full(len(rows), np.nan) if times is None else many_seconds(times)
     if moments.shape != (len(rows),):
         raise ValueError(f"times must give each of the {len(rows)} rows its own time")
-    return rows, keys, moments
+    return rows, keys, moments, times
 
 
 class DPCDetector(base.AnomalyDetector):
@@ -100,6 +56,9 @@ class DPCDetector(base.AnomalyDetector):
     how badly they reconstruct it. Channels need no scaling. None, NaN and an absent key are
     missing cells. A row's time ``t`` is a datetime or seconds since 1970, or else any datetime
     among its values.
+
+    Assigning to ``false_alarm_rate``, ``adapt_after``, ``min_change``, ``checks`` or
+    ``incident_gap`` takes effect at the next row, and keeps all that has been learnt.
 
     Parameters
     ----------
@@ -132,6 +91,8 @@ class DPCDetector(base.AnomalyDetector):
         By channel: a smaller departure from the expected reading is never an alarm.
     seasons
         ``"auto"``, None, or periods as rows or durations: ``[288]``, ``["1d", "7d"]``.
+    incident_gap
+        Alarms up to this many rows apart are one incident.
 
     Examples
     --------
@@ -166,6 +127,7 @@ class DPCDetector(base.AnomalyDetector):
         kinds: Mapping[Any, str] | None = None,
         min_change: Mapping[Any, float] | None = None,
         seasons: Literal["auto"] | Sequence[Any] | None = Settings.seasons,
+        incident_gap: int = Settings.incident_gap,
     ) -> None:
         self.window_size = window_size
         self.n_components = n_components
@@ -180,15 +142,57 @@ class DPCDetector(base.AnomalyDetector):
         self.kinds = kinds
         self.min_change = min_change
         self.seasons = seasons
+        self.incident_gap = incident_gap
         self._feed = Feed(Settings.of(self))
+        self._tracker = Tracker(self._feed.engine.settings.incident_gap)
+
+    @property
+    def _mutable_attributes(self) -> set[str]:
+        return set(CHANGEABLE)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _ARGUMENTS and "_tracker" in vars(self):
+            if name in CHANGEABLE:
+                self._feed.change(replace(self._feed.engine.settings, **{name: value}))
+                self._tracker.gap = self._feed.engine.settings.incident_gap
+            else:
+                logger.warning("a new %s takes effect only in a clone of this detector", name)
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tracker": self._tracker.capture()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the newer arguments."""
         vars(self).update(asdict(Settings()) | state)
+        self._tracker = Tracker(self._feed.engine.settings.incident_gap)
+        self._tracker.restore(state.get("_tracker", {}))
 
     def learn_one(self, x: dict[Any, Any], t: Any = None) -> None:
         """Take in the next row. Call it on every row: the detector decides what to learn from."""
-        self._feed.learn(x, t)
+        feed, tracker = self._feed, self._tracker
+        if feed.judge(x, t) > 0.5 or tracker.open:
+            self._track(x, t)
+        else:
+            tracker.n_rows += 1
+        feed.learn_judged(x, t)
+
+    def _track(self, x: dict[Any, Any], t: Any, stamp: Any = None) -> list[Incident]:
+        """Show the incidents the row just judged, and return any that it closes."""
+        feed = self._feed
+        if feed.result.score.item() <= 0.5:
+            return self._tracker.pass_over(1)
+        (shares, expected), (readings, time) = feed.explanation(), feed.readings(x, t)
+        names = list(shares | readings)
+        tables = (
+            np.array([[values.get(name, blank) for name in names]])
+            for values, blank in ((shares, 0.0), (readings, np.nan), (expected, np.nan))
+        )
+        reason, stamps = [NAMES[feed.result.leader.item()]], [time if stamp is None else stamp]
+        blamed, observed, due = tables
+        when = many_seconds([time])
+        rows = Rows(feed.result.score, reason, names, blamed, observed, due, when, stamps)
+        return self._tracker.take(rows)[1]
 
     def score_one(self, x: dict[Any, Any], t: Any = None) -> float:
         """Score ``x`` as the next row, in [0, 1]. Above 0.5 is an alarm."""
@@ -210,6 +214,10 @@ class DPCDetector(base.AnomalyDetector):
         rebuilt = feed.reconstruction() if in_full else {}
         shares, expected = feed.explanation() if in_full or alarm else ({}, {})
         reason = NAMES[leader.item()] if alarm else None
+        incident = None
+        if alarm:
+            readings, time = feed.readings(x, t)
+            incident = self._tracker.id_of(readings.items(), seconds(time), self._tracker.n_rows)
         return Verdict(
             score.item(),
             alarm,
@@ -219,6 +227,7 @@ class DPCDetector(base.AnomalyDetector):
             shares,
             reason,
             expected,
+            incident,
         )
 
     def process_many(
@@ -230,20 +239,33 @@ class DPCDetector(base.AnomalyDetector):
         positions. ``times`` has each row's time. By default a frame's `DatetimeIndex` has, or
         else its first column of datetimes.
         """
-        rows, keys, moments = _block(X, channels, times)
-        score, error, status, leader, shares, expected = self._feed.process(rows, keys, moments)
+        return self._process(*_block(X, channels, times))
+
+    def _process(
+        self, rows: Array, keys: list[Hashable], moments: Array, stamps: Any, in_full: bool = False
+    ) -> Verdicts:
+        """With ``in_full``, calm rows have their shares and expected values too."""
+        outcome = self._feed.process(rows, keys, moments, in_full)
+        score, error, status, leader, shares, expected = outcome
         statuses, reasons = np.array(STATUSES, object), np.array([*NAMES, None], object)
         alarm = score > 0.5
-        reason = reasons[np.where(alarm, leader, len(NAMES))]
-        return Verdicts(
-            score.copy(), alarm, error.copy(), statuses[status], shares, keys, reason, expected
-        )
+        reason: Any = reasons[np.where(alarm, leader, len(NAMES))]
+        judged = Rows(score, reason, keys, shares, rows, expected, moments, stamps)
+        ids, closed = self._tracker.take(judged)
+        basics = score.copy(), alarm, error.copy(), statuses[status], shares, keys
+        return Verdicts(*basics, reason, expected, ids, closed + self._tracker.current(), stamps)
 
     def learn_normal(
         self, X: Any, channels: Sequence[Hashable] | None = None, times: Any = None
     ) -> None:
         """Learn rows that are known to be good, so that every state in them is a normal one."""
-        self._feed.learn_normal(*_block(X, channels, times))
+        rows, keys, moments, _ = _block(X, channels, times)
+        self._learn_normal(rows, keys, moments)
+        self._feed.end_normal()
+
+    def _learn_normal(self, rows: Array, keys: list[Hashable], moments: Array) -> list[Incident]:
+        self._feed.learn_normal(rows, keys, moments)
+        return self._tracker.pass_over(len(rows))
 
     def accept(self) -> None:
         """Say that the open or last incident was normal. Unlike `rebaseline`, forget nothing."""
@@ -255,7 +277,10 @@ class DPCDetector(base.AnomalyDetector):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and all that has been learnt. The write is atomic."""
-        write_atomically(path, self._feed.to_bytes())
+        write_atomically(path, self._to_bytes({}, {}))
+
+    def _to_bytes(self, values: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
+        return self._feed.to_bytes(values | {"incidents": self._tracker.capture()}, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -270,7 +295,8 @@ class DPCDetector(base.AnomalyDetector):
 
     @classmethod
     def _from_bytes(cls, data: bytes) -> Self:
-        feed = Feed.from_bytes(data)
+        feed, values = Feed.from_bytes(data)
         detector = cls(**asdict(feed.engine.settings))
         detector._feed = feed
+        detector._tracker.restore(values.get("incidents", {}))
         return detector

@@ -7,6 +7,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from streamdpc._archive import (
     FORMAT_VERSION,
     check_version,
@@ -17,25 +19,21 @@ from streamdpc._archive import (
 )
 from streamdpc._compile import Array, on_compile
 from streamdpc._validation import whole
-from streamdpc.detector import DPCDetector, Verdict
+from streamdpc.detector import DPCDetector
 from streamdpc.engine.intake.channels import MAX_CHANNELS
-from streamdpc.engine.settings import Settings
+from streamdpc.engine.settings import CHANGEABLE, Settings
+from streamdpc.incidents import Incident, Tracker
+from streamdpc.verdicts import Verdict, Verdicts
 
 __all__ = [
+    "CHANGEABLE",
     "FORMAT_VERSION",
     "MAX_CHANNELS",
     "Array",
-    "arguments_of",
-    "brief_verdict",
-    "channels_of",
     "check_version",
-    "detector_from_bytes",
-    "detector_to_bytes",
-    "detector_with",
     "kind_of",
     "on_compile",
     "pack",
-    "refit_seconds",
     "unpack",
     "whole",
     "write_atomically",
@@ -52,9 +50,47 @@ def arguments_of(detector: DPCDetector) -> dict[str, Any]:
     return Settings.of(detector).plain()
 
 
-def brief_verdict(detector: DPCDetector, x: dict[Any, Any], t: float | None) -> Verdict:
-    """Like `explain_one`, but with only what an output record needs."""
-    return detector._verdict(x, t, in_full=False)
+def score_and_learn(
+    detector: DPCDetector, x: dict[Any, Any], t: float | None, stamp: Any
+) -> Verdict:
+    """Return as much of a verdict as a record needs. ``stamp`` is the time as it is to be shown."""
+    verdict = detector._verdict(x, t, in_full=False)
+    detector._track(x, t, stamp)
+    detector._feed.learn_judged(x, t)
+    return verdict
+
+
+def process(
+    detector: DPCDetector, rows: Array, names: list[Any], seconds: Array, stamps: Any, in_full: bool
+) -> Verdicts:
+    """Like `process_many`, with the times both in seconds and as they are to be shown."""
+    return detector._process(rows, names, seconds, stamps, in_full)
+
+
+def unusual_rows(detector: DPCDetector) -> dict[int, tuple[Array, Array]]:
+    """Return the shares and expected values of the highest calm rows of the last block."""
+    return detector._feed.unusual
+
+
+def learn_normal(
+    detector: DPCDetector, rows: Array, names: list[Any], seconds: Array
+) -> list[Incident]:
+    """Learn a part of a good history. Call `end_normal` after the last."""
+    return detector._learn_normal(rows, names, seconds)
+
+
+def end_normal(detector: DPCDetector) -> None:
+    detector._feed.end_normal()
+
+
+def tracker_of(detector: DPCDetector) -> Tracker:
+    return detector._tracker
+
+
+def seasons_of(detector: DPCDetector) -> list[str]:
+    """Return, in words, the seasons that have helped."""
+    engine = detector._feed.engine
+    return [engine.seasonality.name(p, engine.state.intake.clock) for p in engine.seasonality.told]
 
 
 def channels_of(detector: DPCDetector) -> list[Hashable]:
@@ -66,8 +102,13 @@ def refit_seconds(detector: DPCDetector) -> float:
     return detector._feed.engine.refit_seconds
 
 
-def detector_to_bytes(detector: DPCDetector) -> bytes:
-    return detector._feed.to_bytes()
+def detector_to_bytes(
+    detector: DPCDetector,
+    values: dict[str, Any] | None = None,
+    arrays: dict[str, np.ndarray] | None = None,
+) -> bytes:
+    """Any ``values`` and ``arrays`` go with it, and `unpack` gives them back."""
+    return detector._to_bytes(values or {}, arrays or {})
 
 
 def detector_from_bytes(data: bytes) -> DPCDetector:

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from streamdpc._frames import as_matrix
 from streamdpc.decomposition.estimators import DPC, SDPC
-from streamdpc.detector import Verdicts
 from streamdpc.engine.intake.kinds import OVERFLOW
+from streamdpc.verdicts import Verdicts
 
 __all__ = ["factors", "loadings", "outliers", "reconstruction", "stream"]
 
@@ -39,14 +39,15 @@ def reconstruction(fit: DPC, Z: Any, channels: Sequence[Any] | None = None) -> F
     return figure
 
 
-def factors(fit: DPC) -> Figure:
-    """Draw each factor over the rows of the fit."""
+def factors(fit: DPC, times: Any = None) -> Figure:
+    """Draw each factor over the rows of the fit, or over their ``times``."""
     figure, axes = _stacked([1.8] * len(fit.factors_))
     for c, (ax, factor) in enumerate(zip(axes, fit.factors_, strict=True)):
-        ax.plot(factor, linewidth=0.9)
+        shown = factor if times is None else factor[: len(times)]
+        ax.plot(_times(times, len(shown)), shown, linewidth=0.9)
         share = fit.explained_variance_ratio_[c]
         ax.set_title(f"factor {c}: k = {fit.n_lags_[c]}, {share:.1%} explained", loc="left")
-    axes[-1].set_xlabel("row")
+    axes[-1].set_xlabel("row" if times is None else "")
     return figure
 
 
@@ -65,16 +66,15 @@ def loadings(fit: DPC) -> Figure:
     return figure
 
 
-def outliers(fit: SDPC) -> Figure:
+def outliers(fit: SDPC, times: Any = None) -> Figure:
     """Mark the cells that a robust fit gave no weight: outlying ones, and missing ones."""
     if not isinstance(fit, SDPC):
         raise TypeError("only an SDPC fit has outlying cells")
     weights = np.asarray(fit.weights_)
     figure, (ax,) = _stacked([_height(len(fit.channels_))])
     rows, columns = np.nonzero(weights == 0)
-    ax.scatter(
-        _times(getattr(fit.weights_, "index", None), len(weights))[rows], columns, 14, _ALARM
-    )
+    times = getattr(fit.weights_, "index", None) if times is None else times
+    ax.scatter(_times(times, len(weights))[rows], columns, 14, _ALARM)
     ax.set_ylim(len(fit.channels_) - 0.5, -0.5)
     ax.set_title(f"{len(rows)} of {weights.size} cells have no weight", loc="left")
     ax.grid(axis="y", color="0.92")

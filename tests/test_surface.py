@@ -13,9 +13,9 @@ import pytest
 from streamdpc import SDPC
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc_connectors.cli import main
-from streamdpc_connectors.files.writers import CSV_HEADER
+from streamdpc_connectors.files.writers import CSV_HEADER, INCIDENT_HEADER
 from streamdpc_connectors.kafka.metrics import Metrics
-from streamdpc_connectors.streams.control import rebaseline_message
+from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.records import top_channels
 
 MODULES = [
@@ -55,7 +55,8 @@ def surface():
         yield f"streamdpc {name}: {' '.join(flags)}"
     yield f"record: {CSV_HEADER.strip()}"
     yield f"top_channels: {' '.join(top_channels([('a', 1.0, 2.0, 3.0)])[0])}"
-    yield f"control message: {rebaseline_message('a').decode()}"
+    yield f"incident: {INCIDENT_HEADER.strip()}"
+    yield from (f"control message: {control.message(c, 'a').decode()}" for c in control.COMMANDS)
     yield f"metrics: {' '.join(metric.name for metric in Metrics().registry.collect())}"
     yield f"status: {' '.join(STATUSES)}"
 

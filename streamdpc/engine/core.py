@@ -84,11 +84,18 @@ class Engine:
             self._move_columns(np.arange(first))
         intake, settings = self.state.intake, self.settings
         for j, key in enumerate(self.channels.keys[first:], first):
-            intake.kind[j], intake.min_change[j] = (
-                settings.kind_of(key),
-                settings.min_change_of(key),
-            )
+            intake.kind[j] = settings.kind_of(key)
+            intake.min_change[j] = settings.min_change_of(key)
         intake.any_converted = bool(intake.kind.any())
+
+    def change(self, settings: Settings) -> None:
+        """Take settings that differ only in the `CHANGEABLE` ones."""
+        if settings.adapt_after != self.settings.adapt_after:
+            learning.limit_holds(self.state.learning, settings)
+        self.settings = settings
+        for j, key in enumerate(self.channels.keys):
+            self.state.intake.min_change[j] = settings.min_change_of(key)
+        self.set_lines()
 
     def _move_columns(self, kept: Indices) -> None:
         sources = np.full(self.window.capacity.columns, -1)

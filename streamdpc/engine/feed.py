@@ -46,6 +46,7 @@ class Feed:
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: tuple[bytes, float] | None = None
+        self.unusual: dict[int, tuple[Array, Array]] = {}  # shares and expected values, by row
         self._new: dict[Hashable, float] | None = None
 
     def __getstate__(self) -> tuple[bytes, list[Hashable], Any]:
@@ -65,15 +66,16 @@ class Feed:
             values["last_readings"], beside = beside, values["settings"]
         self._open(version_of(data), Settings(**beside), values | {"channels": keys}, arrays)
 
-    def to_bytes(self) -> bytes:
-        return pack(_KIND, *capture(self.engine))
+    def to_bytes(self, more_values: Values, more_arrays: Arrays) -> bytes:
+        values, arrays = capture(self.engine)
+        return pack(_KIND, values | more_values, arrays | more_arrays)
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Feed":
+    def from_bytes(cls, data: bytes) -> tuple["Feed", Values]:
         feed, (values, arrays) = cls.__new__(cls), unpack(_KIND, data)
         values |= {name: hashable(values.get(name)) for name in ("channels", "last_readings")}
         feed._open(version_of(data), Settings.from_plain(values["settings"]), values, arrays)
-        return feed
+        return feed, values
 
     def _open(self, version: int, settings: Settings, values: Values, arrays: Arrays) -> None:
         Feed.__init__(self, settings)
@@ -98,8 +100,21 @@ class Feed:
             self.process(rows, keys, times)
         finally:
             self.engine.is_trusting = False
+
+    def end_normal(self) -> None:
+        """The rows that are known to be normal may end in the middle of a state."""
         if self.engine.state.learning.episode_rows:
             self.accept()
+
+    def change(self, settings: Settings) -> None:
+        self.engine.change(settings)
+        self._judged = None
+
+    def readings(self, x: Mapping[Any, Any], t: Any) -> tuple[dict[Hashable, float], Any]:
+        """Return a row's numbers, and its time."""
+        packed, new, own_time = self.engine.channels.read(x)
+        known = dict(zip(self.engine.channels.keys, np.frombuffer(packed).tolist(), strict=True))
+        return known | (new or {}), own_time if t is None else t
 
     def rebaseline(self) -> None:
         self.engine.rebaseline()
@@ -110,10 +125,8 @@ class Feed:
         packed, self._new, own_time = engine.channels.read(x)
         t = own_time if t is None else t
         time = inf if t is None else seconds(t)
-        if (
-            packed,
-            time,
-        ) != self._judged:  # scoring and then learning a row does the arithmetic once
+        # Scoring and then learning a row does the arithmetic once.
+        if (packed, time) != self._judged:
             engine.window.place(packed, time)
             engine.judge(1, self._results)
             self._judged = packed, time
@@ -127,6 +140,9 @@ class Feed:
 
     def learn(self, x: Mapping[Any, Any], t: Any = None) -> None:
         self._judge(x, t)
+        self.learn_judged(x, t)
+
+    def learn_judged(self, x: Mapping[Any, Any], t: Any) -> None:
         if self._new:
             self.engine.add_channels(self._new)
             self._judged = None
@@ -173,12 +189,17 @@ class Feed:
             values[: model.sizes.factors] = model.reading_state[model.newest].tolist()
         return values
 
-    def process(self, rows: Array, keys: Sequence[Hashable], times: Array) -> Outcome:
-        """Judge and learn each row. Shares are by the columns of ``rows``, and for alarms only."""
+    def process(
+        self, rows: Array, keys: Sequence[Hashable], times: Array, in_full: bool = False
+    ) -> Outcome:
+        """Judge and learn each row. Shares are by the columns of ``rows``.
+
+        Unless ``in_full`` they are for alarms only, and `unusual` has those of some calm rows.
+        """
         engine = self.engine
         out = Outcome.of(Results(Room(*rows.shape)))
         out.expected[:] = nan
-        self._judged = None
+        self._judged, self.unusual = None, {}
         i, known = 0, None
         while i < len(rows):
             if known != engine.channels.keys:
@@ -187,7 +208,7 @@ class Feed:
                 present, unknown = np.flatnonzero(target >= 0), np.flatnonzero(target < 0)
                 in_order = np.array_equal(target, np.arange(len(known)))
                 results = Results(Room(min(_CHUNK, len(rows)), len(known)))
-                part = Outcome.of(results)
+                results.in_full, part = in_full, Outcome.of(results)
             chunk = rows[i : i + min(engine.rows_to_judge(), _CHUNK)]
             if len(unknown) and not (empty := np.isnan(chunk[:, unknown]).all(axis=1)).all():
                 chunk = chunk[: empty.argmin()]
@@ -214,10 +235,13 @@ class Feed:
             n = engine.judge(len(chunk), results)
             for whole, piece in zip(out[:-2], part, strict=False):
                 whole[i : i + n] = piece[:n]
-            alarms = (part.score[:n] > 0.5).nonzero()[0][:, None]
+            alarms = (part.score[:n] > (0.0 if in_full else 0.5)).nonzero()[0][:, None]
             if len(alarms):
                 out.shares[i + alarms, present] = part.shares[alarms, target[present]]
                 out.expected[i + alarms, present] = part.expected[alarms, target[present]]
+            if 0 < part.score[top := int(part.score[:n].argmax())] <= 0.5:
+                shares = np.where(target >= 0, part.shares[top, target], 0.0)
+                self.unusual[i + top] = shares, part.expected[top, target]
             engine.commit()
             i += n
         return out

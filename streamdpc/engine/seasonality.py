@@ -111,10 +111,12 @@ class Seasonality:
         self.in_use = 0.0 if best is None else float(best.period[0])
         if self.in_use and self.in_use not in self.told:
             self.told = [*self.told[-8:], self.in_use]
-            names = {DAY: "a daily season", WEEK: "a weekly season"} if clock.is_dated else {}
-            cycle = f"a cycle of {self.in_use / self._step(clock):.4g} rows"
-            logger.info("found %s", names.get(self.in_use, cycle))
+            logger.info("found %s", self.name(self.in_use, clock))
         return best, seasoned[0] if seasoned else None
+
+    def name(self, period: float, clock: Clock) -> str:
+        names = {DAY: "a daily season", WEEK: "a weekly season"} if clock.is_dated else {}
+        return names.get(period, f"a cycle of {period / self._step(clock):.4g} rows")
 
     def _shares(self, season: Season, clock: Clock) -> Array:
         seen = np.count_nonzero(season.bins[1]) / season.bins.shape[1]

@@ -14,6 +14,8 @@ from streamdpc.engine.checks import NAMES
 from streamdpc.engine.intake.kinds import DIFFERENCING, KINDS
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+# These may change while all that has been learnt is kept.
+CHANGEABLE = ("false_alarm_rate", "adapt_after", "min_change", "checks", "incident_gap")
 _BY_CHANNEL = ("kinds", "min_change")
 
 
@@ -34,6 +36,7 @@ class Settings:
     kinds: Mapping[Any, str] | None = None
     min_change: Mapping[Any, float] | None = None
     seasons: Literal["auto"] | Sequence[Any] | None = "auto"
+    incident_gap: int = 20
 
     def __post_init__(self) -> None:
         if self.robust not in (True, False):
@@ -54,6 +57,7 @@ class Settings:
             "warmup": whole("warmup", self.warmup, 10),
             "false_alarm_rate": float(rate),
             "adapt_after": whole("adapt_after", self.adapt_after, 0),
+            "incident_gap": whole("incident_gap", self.incident_gap, 1),
             "checks": _checked_names(self.checks),
             "seasons": _checked_seasons(self.seasons),
             "kinds": _checked_kinds(self.kinds),

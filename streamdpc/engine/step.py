@@ -54,8 +54,10 @@ class Results(Struct):
     reconstruction_error: Array = scratch("rows")
     status: Indices = scratch("rows")
     leader: Indices = scratch("rows")  # the check that speaks for the row
-    shares: Array = scratch("rows", "columns")  # filled in on alarms
-    expected: Array = scratch("rows", "columns")  # likewise
+    # These two are filled in on alarms, on each calm row that is the highest so far, or `in_full`.
+    shares: Array = scratch("rows", "columns")
+    expected: Array = scratch("rows", "columns")
+    in_full: bool = scratch()
 
 
 @lean_kernel
@@ -68,6 +70,7 @@ def advance(
     """
     copy_running(before, state)
     model, learning, clock = state.model, state.learning, state.intake.clock
+    highest_calm = 0.0
     for t in range(start, stop):
         row, i = notes.rows[t], t - start
         score, status, leader, error = 0.0, WARMING_UP, 0, 0.0
@@ -97,6 +100,8 @@ def advance(
                 leader, error = evidence.leader, reconstruction_error(model, state.intake, row)
                 if _overflows(row):
                     score, status, leader = 1.0, ANOMALY, 0
+                elif _is_empty(model) and not (score > 0.5 and leader == _SILENT):
+                    score, status = 0.0, WARMING_UP
                 elif settling or state.is_broken:
                     score, status = 0.0, NORMAL
         if learning.is_new_baseline:
@@ -104,7 +109,8 @@ def advance(
 
         results.score[i], results.reconstruction_error[i] = score, error
         results.status[i], results.leader[i] = status, leader
-        if score > 0.5 and results.shares.shape[1]:
+        if score > highest_calm and results.shares.shape[1]:
+            highest_calm = highest_calm if score > 0.5 or results.in_full else score
             explain(state, leader, score > 0.5, row, results.shares[i], results.expected[i])
         if (
             state.is_broken
@@ -171,6 +177,14 @@ def _note(state: State, notes: Notes, t: int) -> None:
         notes.errors[t, i] = state.log_errors[i]
     for c in range(model.newest.shape[0]):
         notes.factors[t, c] = model.reading_state[model.newest[c - 1] + 1 if c else 0]
+
+
+@inlined
+def _is_empty(model: Model) -> bool:
+    count = 0
+    for j in range(model.values.shape[0]):
+        count += not np.isnan(model.values[j])
+    return count == 0
 
 
 @inlined

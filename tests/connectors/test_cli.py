@@ -48,6 +48,7 @@ def test_a_live_pipe_gets_each_verdict_as_its_row_arrives(ending, tmp_path):
         assert process.wait(60) == (130 if ending == "interrupt" else 0)
         errors = process.stderr.read()
     assert "Traceback" not in errors and "Exception" not in errors
+    assert ("nothing was saved" in errors) == (ending == "closed pipe")
     assert ("5 rows" in errors) == state.exists() == (ending == "interrupt")
 
 
@@ -79,6 +80,18 @@ def test_fit_writes_what_the_library_gives(tmp_path):
     assert np.allclose(pd.read_csv(tmp_path / "factors").factor_0, fit.factors_[0])
     assert np.allclose(pd.read_csv(tmp_path / "reconstruction")[list("abc")], fit.reconstruct())
     assert len(list((tmp_path / "plots").glob("*.png"))) == 4
+
+
+def test_fit_lists_the_outliers_among_log_returns(tmp_path):
+    returns = synthetic.panel(0, 200, 6) / 100
+    returns[120, 2] += 0.5
+    days = pd.date_range("2024", periods=200)
+    pd.DataFrame(np.exp(returns.cumsum(axis=0)), days, list("abcdef")).to_csv(tmp_path / "in.csv")
+    flags = "--differencing=log", "--n-lags=2", f"--plots={tmp_path}"
+    invoke("fit", tmp_path / "in.csv", *flags, "--outliers", tmp_path / "out.csv")
+    (cell,) = pd.read_csv(tmp_path / "out.csv").query("observed > 0.3").itertuples()
+    assert (cell.time, cell.channel) == (str(days[120].date()), "c")
+    assert (cell.observed, cell.repaired) == pytest.approx(returns[120, 2] - [0, 0.5], abs=0.03)
 
 
 def test_the_picture_of_a_long_feed_is_bounded_and_keeps_a_lone_spike(tmp_path):

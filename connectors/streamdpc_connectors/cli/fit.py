@@ -27,7 +27,11 @@ _MODEL = options.Flags(
 
 @click.command()
 @options.file_argument
-@click.option("--robust/--no-robust", default=False, help="Fit S-DPC, not DPC.")
+@click.option("--robust/--no-robust", default=None, help="Fit S-DPC, not DPC.")
+@click.option(
+    "--differencing", type=click.Choice(["diff", "log"]), help="Fit changes or log returns."
+)
+@click.option("--outliers", metavar="FILE", help="Write the cells that S-DPC repairs, as CSV.")
 @_MODEL
 @click.option("--factors", metavar="FILE", help="Write the factors as CSV.")
 @click.option("--reconstruction", metavar="FILE", help="Write the reconstruction as CSV.")
@@ -37,7 +41,9 @@ _MODEL = options.Flags(
 @options.FILE
 def fit(
     file: str,
-    robust: bool,
+    robust: bool | None,
+    differencing: str | None,
+    outliers: str | None,
     factors: str | None,
     reconstruction: str | None,
     plots: str | None,
@@ -45,36 +51,49 @@ def fit(
     **flags: Any,
 ) -> None:
     """Fit dynamic principal components to the whole of FILE, and print a summary."""
-    check_outputs(file, factors=factors, reconstruction=reconstruction)
+    check_outputs(file, factors=factors, reconstruction=reconstruction, outliers=outliers)
+    if outliers and robust is False:
+        raise click.UsageError("--outliers needs the robust fit")
     with session(file):
+        import numpy as np
+
         from streamdpc import DPC, SDPC
         from streamdpc_connectors import Layout
         from streamdpc_connectors.files.blocks import Faults
         from streamdpc_connectors.files.description import Overrides
         from streamdpc_connectors.files.reader import read_blocks
         from streamdpc_connectors.files.text import Source
-        from streamdpc_connectors.files.whole import WholeFile, write_table
+        from streamdpc_connectors.files.whole import WholeFile, write_outliers, write_table
+        from streamdpc_connectors.streams.times import seconds_of
 
         layout, given = Layout(**options.FIELDS.take(flags)), Overrides(**options.FILE.take(flags))
         with closing(Source(file)) as source:
-            panel = WholeFile(read_blocks(source, layout, given, Faults(strict))[1])
-        model = (SDPC if robust else DPC)(**_MODEL.take(flags)).fit(panel)
+            described, blocks = read_blocks(source, layout, given, Faults(strict))
+            panel = WholeFile(blocks)
+        if differencing:
+            panel.difference(differencing)
+        model = (SDPC if robust or outliers else DPC)(**_MODEL.take(flags)).fit(panel)
         click.echo(model.summary())
         if factors:
             names = [f"factor_{c}" for c in range(len(model.factors_))]
             write_table(factors, panel.times, names, model.factors_)
         if reconstruction:
             write_table(reconstruction, panel.times, panel.columns, model.reconstruct().T)
+        if outliers and isinstance(model, SDPC):
+            write_outliers(outliers, panel, model.weights_, model.reconstruct())
         if plots:
             from streamdpc import plot
 
+            seconds = np.array([seconds_of(t, described.layout.day_first) for t in panel.times])
+            if np.isfinite(seconds).all():
+                panel.index = (1e6 * seconds).astype("datetime64[us]")
             figures = {
                 "reconstruction": plot.reconstruction(model, panel),
-                "factors": plot.factors(model),
+                "factors": plot.factors(model, panel.index),
                 "loadings": plot.loadings(model),
             }
             if isinstance(model, SDPC):
-                figures["outliers"] = plot.outliers(model)
+                figures["outliers"] = plot.outliers(model, panel.index)
             Path(plots).mkdir(parents=True, exist_ok=True)
             for name, figure in figures.items():
                 figure.savefig(Path(plots, f"{name}.png"), dpi=110)

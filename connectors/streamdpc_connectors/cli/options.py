@@ -100,6 +100,7 @@ DETECTOR = Flags(
         callback=partial(_by_channel, float),
         help="A smaller departure of that channel is never an alarm.",
     ),
+    option("--incident-gap", type=int, help="Alarms this near are one incident. [default: 20]"),
 )
 
 FIELDS = Flags(
@@ -132,6 +133,5 @@ FILE = Flags(
 )
 
 strict = option("--strict", is_flag=True, help="Stop at the first broken row.")
-file_argument = click.argument(
-    "file", type=click.Path(exists=True, dir_okay=False, allow_dash=True)
-)
+INPUT = click.Path(exists=True, dir_okay=False, allow_dash=True)
+file_argument = click.argument("file", type=INPUT)

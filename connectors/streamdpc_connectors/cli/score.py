@@ -1,6 +1,6 @@
 """streamdpc score"""
 
-import gzip
+import logging
 import signal
 import sys
 from collections.abc import Iterator
@@ -9,93 +9,114 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click import option
 
 from streamdpc_connectors.cli import options
-from streamdpc_connectors.cli.terminal import check_outputs, progress, say, session
+from streamdpc_connectors.cli.terminal import check_outputs, naming, progress, say, session
+
+logger = logging.getLogger("streamdpc")
+
+_OUTPUTS = options.Flags(
+    option("-o", "--output", metavar="FILE", help="[default: standard output]"),
+    option("--format", "form", type=click.Choice(["csv", "jsonl"]), help="[default: csv]"),
+    option("--plot", metavar="FILE", help="Draw the feed, the score and the alarms."),
+    option("--incidents", metavar="FILE", help="Write the incidents, as CSV or JSON Lines."),
+    option("--report", metavar="FILE.html", help="Write one page that can be mailed."),
+)
 
 
 @click.command()
-@options.file_argument
-@click.option("-o", "--output", metavar="FILE", help="[default: standard output]")
-@click.option("--format", "form", type=click.Choice(["csv", "jsonl"]), help="[default: csv]")
-@click.option("--plot", metavar="FILE", help="Draw the feed, the score and the alarms.")
-@click.option("--state", metavar="FILE", help="Carry on from this file, and save to it at the end.")
-@click.option("--max-streams", type=click.IntRange(1), default=1000, show_default=True)
+@click.argument("file", nargs=-1, required=True, type=options.INPUT)
+@_OUTPUTS
+@option("--state", metavar="FILE", help="Carry on from this file, and save to it at the end.")
+@option("--max-streams", type=click.IntRange(1), default=1000, show_default=True)
+@option("--normal-until", metavar="TIME|ROW", help="The rows before this are known to be good.")
+@option("--labels", metavar="COLUMN", help="Backtest against this column of 0 and 1.")
+@option("--known", type=options.INPUT, help="Backtest against this file's starts and ends.")
 @options.strict
 @options.FIELDS
 @options.STREAMS
 @options.DETECTOR
 @options.FILE
 def score(
-    file: str,
-    output: str | None,
-    form: str | None,
-    plot: str | None,
+    file: tuple[str, ...],
     state: str | None,
     max_streams: int,
+    normal_until: str | None,
+    labels: str | None,
+    known: str | None,
     strict: bool,
     **flags: Any,
 ) -> None:
-    """Score each row of FILE (CSV, TSV, JSON Lines or Parquet; - for standard input)."""
-    check_outputs(file, output=output, plot=plot, state=state)
-    as_json, compressed = _output_form(output, form)
-    with session(file), ExitStack() as stack:
-        from streamdpc_connectors import Layout
-        from streamdpc_connectors.files import writers
+    """Score each row of each FILE (CSV, TSV, JSON Lines or Parquet; - for standard input)."""
+    wanted = _OUTPUTS.take(flags)
+    paths = {name: path for name, path in wanted.items() if name != "form"}
+    for source_path in (*file, *filter(None, [known])):
+        check_outputs(source_path, **paths, state=state)
+    if labels and known:
+        raise click.UsageError("give --labels or --known, and not both")
+    with session(), ExitStack() as stack:
         from streamdpc_connectors.files.blocks import Faults
         from streamdpc_connectors.files.description import Overrides
-        from streamdpc_connectors.files.overview import Overview
+        from streamdpc_connectors.files.known import Backtester, read_known
+        from streamdpc_connectors.files.outputs import Outputs
         from streamdpc_connectors.files.reader import read_blocks
         from streamdpc_connectors.files.scoring import FileScorer
-        from streamdpc_connectors.files.summary import Summary
+        from streamdpc_connectors.files.state import RunState, locked
         from streamdpc_connectors.files.text import Source
 
-        layout = Layout(**options.FIELDS.take(flags), **options.STREAMS.take(flags))
-        faults, summary, overview = Faults(strict), Summary(), Overview()
-        saved = Path(state) if state else None
-        scorer = FileScorer(options.DETECTOR.take(flags), layout, max_streams, faults, saved)
-        source = stack.enter_context(closing(Source(file)))
-        described, blocks = read_blocks(
-            source, layout, Overrides(**options.FILE.take(flags)), faults
-        )
-
-        out: Any = stack.enter_context(click.open_file(output or "-", "wb"))
-        if compressed:
-            out = stack.enter_context(gzip.GzipFile(fileobj=out, mode="wb", compresslevel=1))
-        if not as_json:
-            out.write(writers.CSV_HEADER.encode())
-        interruption = _Interruption()
-        with progress(source.size, hidden=out.isatty()) as bar, interruption.caught():
-            for scored in scorer.score(described, interruption.between(blocks)):
-                out.write(writers.as_json_lines(scored) if as_json else writers.as_csv(scored))
-                out.flush()
-                summary.add(scored)
-                if plot:
-                    overview.add(scored)
-                bar.update(source.position() - bar.n if source.size else len(scored.verdicts))
-        out.flush()
-
         if state:
-            scorer.save()
-        for line in summary.lines():
+            stack.enter_context(locked(Path(state)))
+        fields = options.FIELDS.take(flags) | options.STREAMS.take(flags)
+        reading = options.FILE.take(flags) | options.given({"labels": labels})
+        run = RunState(
+            options.DETECTOR.take(flags), fields, reading, Path(state) if state else None
+        )
+        if labels and run.layout.interval:
+            raise click.UsageError(
+                "--labels marks rows, and --interval makes new ones: use --known"
+            )
+        kept = () if "ignore" in fields else run.layout.ignore
+        given = Overrides(
+            **run.reading, optional=(*kept, *[run.reading.get("labels", "")] * (not labels))
+        )
+        listed = read_known(known, run.layout.key_field) if known else None
+        backtester = Backtester(run, listed, known) if labels or known else None
+        outputs = stack.enter_context(
+            closing(Outputs(", ".join(Path(f).name for f in file), backtester, **wanted))
+        )
+        faults, interruption = Faults(strict), _Interruption()
+        skips_seen = bool(state) or len(file) > 1
+        scorer = FileScorer(run, max_streams, faults, normal_until, skips_seen, "report" in wanted)
+        try:
+            for path in (path for path in file if not interruption.signal):
+                with naming(path), closing(Source(path)) as source:
+                    described, blocks = read_blocks(source, run.layout, given, faults)
+                    scorer.check(described)
+                    with progress(source.size, outputs.open()) as bar, interruption.caught():
+                        for scored in scorer.score(described, interruption.between(blocks)):
+                            outputs.add(scored)
+                            bar.update(
+                                source.position() - bar.n if source.size else len(scored.verdicts)
+                            )
+            for scored in scorer.finish():
+                outputs.add(scored)
+            lines = outputs.finish(scorer)
+        except BaseException:
+            if state:
+                logger.warning("the run ended early, so nothing was saved to %s", state)
+            raise
+        if state:
+            run.save()
+        counts = {
+            "row(s) skipped, as already seen": run.seen.skipped,
+            "broken row(s) skipped": faults.count,
+            "late reading(s) dropped": sum(stream.late for stream in run.streams.values()),
+        }
+        for line in lines + [f"{count} {what}" for what, count in counts.items() if count]:
             say(line)
-        if faults.count:
-            say(f"{faults.count} broken row(s) skipped")
-        if late := sum(stream.late for stream in scorer.streams.values()):
-            say(f"{late} late reading(s) dropped")
-        if plot:
-            overview.save(plot, described.layout.day_first)
         if interruption.signal:
             sys.exit(128 + interruption.signal)
-
-
-def _output_form(output: str | None, form: str | None) -> tuple[bool, bool]:
-    """Return whether to write JSON Lines, and whether to compress it."""
-    name = (output or "").lower()
-    bare = name.removesuffix(".gz")
-    if bare.endswith((".parquet", ".xlsx", ".xls", ".zip", ".bz2", ".xz", ".zst")):
-        raise click.UsageError(f"--output {output}: only CSV and JSON Lines, gzipped or not")
-    return form == "jsonl" or (not form and bare.endswith((".jsonl", ".ndjson"))), bare != name
 
 
 class _Interruption:

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from typing import Any
 
 import click
@@ -21,38 +22,56 @@ def say(text: str) -> None:
 
 
 class _Notices(logging.Handler):
+    """Says each thing once, however many streams have it to say."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._say = lru_cache(maxsize=256)(say)
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(self.format(record))
+        self._say(self.format(record))
 
 
 @contextmanager
 def session(source: str | None = None, timestamps: bool = False) -> Iterator[None]:
     """Run a command: show the library's notices, and end every expected failure in one line."""
     from streamdpc.hosting import on_compile
-    from streamdpc_connectors.streams.errors import InputError, WorkerError
+    from streamdpc_connectors.streams.errors import WorkerError
 
     handler = _Notices()
     handler.setFormatter(logging.Formatter("%(asctime)s " * timestamps + "streamdpc: %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with on_compile(lambda: logger.info("compiling for this machine, once (15 to 30 s)")):
+        with (
+            on_compile(lambda: logger.info("compiling for this machine, once (about a minute)")),
+            naming(source),
+        ):
             yield
     except BrokenPipeError:  # the reader has all that it wants
         with suppress(OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         sys.exit(130)
-    except InputError as error:
-        name = "standard input" if source == "-" else source
-        raise click.ClickException(f"{name}: {error}") from None
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         raise click.ClickException(f"{place}{error.strerror or error}") from None
-    except (ValueError, WorkerError) as error:
+    except (ValueError, WorkerError, ImportError) as error:
         raise click.ClickException(str(error)) from None
     finally:
         logger.removeHandler(handler)
+
+
+@contextmanager
+def naming(source: str | None) -> Iterator[None]:
+    """Put the input's name in front of what is wrong with it."""
+    from streamdpc_connectors.streams.errors import InputError
+
+    try:
+        yield
+    except InputError as error:
+        name = "standard input" if source == "-" else source
+        raise click.ClickException(f"{name}: {error}") from None
 
 
 def progress(total: int | None, hidden: bool = False) -> Any:
@@ -84,4 +103,6 @@ def check_outputs(source: str, **outputs: str | None) -> None:
             raise click.UsageError(f"--{name} {path}: there is no such folder")
         if name == "plot" and not path.lower().endswith((".png", ".svg", ".pdf", ".jpg")):
             raise click.UsageError(f"--plot {path} must end in .png, .svg, .pdf or .jpg")
+        if name == "report" and not path.lower().endswith((".html", ".htm")):
+            raise click.UsageError(f"--report {path} must end in .html")
         taken[identity(path)] = f"the file of --{name}"

@@ -1,4 +1,4 @@
-"""streamdpc kafka, publish and rebaseline"""
+"""streamdpc kafka and publish"""
 
 import logging
 import os
@@ -15,23 +15,28 @@ from streamdpc_connectors.cli.terminal import say, session
 
 _ENVIRONMENT = "STREAMDPC_CLIENT_"
 
-_CONNECTION = options.Flags(
-    option("--bootstrap-servers", required=True, metavar="HOST:PORT,..."),
-    option(
-        "--client-option",
-        multiple=True,
-        metavar="KEY=VALUE",
-        help=f"A kafka-python setting. {_ENVIRONMENT}KEY in the environment works too.",
-    ),
-    option(
-        "--client-options-file",
-        type=click.Path(exists=True, dir_okay=False),
-        help="KEY=VALUE lines. The environment overrides them, and flags override both.",
-    ),
-)
+
+def connection_flags(required: bool) -> options.Flags:
+    return options.Flags(
+        option("--bootstrap-servers", required=required, metavar="HOST:PORT,..."),
+        option(
+            "--client-option",
+            multiple=True,
+            metavar="KEY=VALUE",
+            help=f"A kafka-python setting. {_ENVIRONMENT}KEY in the environment works too.",
+        ),
+        option(
+            "--client-options-file",
+            type=click.Path(exists=True, dir_okay=False),
+            help="KEY=VALUE lines. The environment overrides them, and flags override both.",
+        ),
+    )
 
 
-def _connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
+_CONNECTION = connection_flags(required=True)
+
+
+def connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
     """Return the servers and the client options. An error never shows an option's text."""
     values = _CONNECTION.take(flags)
     pairs = []
@@ -79,7 +84,7 @@ def _connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @options.DETECTOR
 def kafka(**flags: Any) -> None:
     """Score a topic of JSON rows into another, until stopped."""
-    servers, client_options = _connection(flags)
+    servers, client_options = connection(flags)
     with session(timestamps=True):
         from streamdpc import DPCDetector
         from streamdpc_connectors import Layout
@@ -118,7 +123,7 @@ def publish(
     file: str, topic: str, key: str | None, rate: float | None, strict: bool, **flags: Any
 ) -> None:
     """Replay FILE into a topic, one JSON message a row."""
-    servers, client_options = _connection(flags)
+    servers, client_options = connection(flags)
     with session(file):
         from streamdpc_connectors import Layout
         from streamdpc_connectors.files.blocks import Faults
@@ -139,18 +144,3 @@ def publish(
                 Clients(servers, client_options), topic, rows, layout, key, rate
             )
         say(f"{sent} messages sent to {topic}")
-
-
-@click.command()
-@_CONNECTION
-@option("--input-topic", "--topic", required=True, help="The worker's input topic.")
-@option("--key", help="The stream's key. [default: the streams that have none]")
-def rebaseline(input_topic: str, key: str | None, **flags: Any) -> None:
-    """Tell a stream's detector that what comes next is the new normal."""
-    servers, client_options = _connection(flags)
-    with session():
-        from streamdpc_connectors.kafka.clients import Clients
-        from streamdpc_connectors.kafka.publishing import send_rebaseline
-
-        send_rebaseline(Clients(servers, client_options), input_topic, key)
-        say(f"sent to {input_topic}; the worker's log will say whether it has that stream")

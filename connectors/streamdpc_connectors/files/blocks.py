@@ -29,6 +29,7 @@ class Block(NamedTuple):
     names: list[str]
     values: Array
     sensors: list[str] | None = None
+    labels: list[bool] | None = None
 
     def take(self, indices: Sequence[int]) -> "Block":
         def pick(items: Any) -> Any:
@@ -36,7 +37,9 @@ class Block(NamedTuple):
 
         rows, lines, keys, times = map(pick, self[:4])
         values = self.values[list(indices)]
-        return Block(rows, lines, keys, times, self.names, values, pick(self.sensors))
+        return Block(
+            rows, lines, keys, times, self.names, values, pick(self.sensors), pick(self.labels)
+        )
 
     def readings(self) -> Iterator[dict[str, float]]:
         for i, values in enumerate(self.values.tolist()):

@@ -1,5 +1,6 @@
 """A plain description of a file. `guess` makes it, and the readers only follow it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -18,6 +19,8 @@ class Overrides:
     skip_lines: int | None = None
     header: bool | None = None
     order: Literal["as-is", "reverse"] | None = None
+    labels: str | None = None  # a column that is read, and kept from the detector
+    optional: Sequence[str] = ()  # names from an earlier run's flags, which this file may lack
 
 
 @dataclass
@@ -34,6 +37,7 @@ class Description:
     left_out: dict[str, str] = field(default_factory=dict)  # and why
     dated: bool = False  # the time column holds dates or clock times, not numbers
     reverse: bool = False
+    labels: str | None = None  # that column is read as one of the channels, but is none
 
     def __str__(self) -> str:
         layout = self.layout
@@ -49,8 +53,11 @@ class Description:
         if layout.name_field:
             parts.append(f"channels: named by {layout.name_field}, values in {layout.value_field}")
         else:
-            more = f" and {len(self.channels) - 12} more" * (len(self.channels) > 12)
-            parts.append(f"channels: {', '.join(self.channels[:12]) or 'none yet'}{more}")
+            channels = [name for name in self.channels if name != self.labels]
+            more = f" and {len(channels) - 12} more" * (len(channels) > 12)
+            parts.append(f"channels: {', '.join(channels[:12]) or 'none yet'}{more}")
+        if self.labels:
+            parts.append(f"labels: {self.labels}")
         if self.left_out:
             parts.append(
                 "left out: " + ", ".join(f"{n} ({why})" for n, why in self.left_out.items())

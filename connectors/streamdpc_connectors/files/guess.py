@@ -31,7 +31,16 @@ Sample = Sequence[dict[str, Any]]
 def guess_fields(described: Description, sample: Sample, layout: Layout, given: Overrides) -> None:
     """Fill in the description's layout, channels and order."""
     names = described.names or list(dict.fromkeys(name for row in sample for name in row))
-    _check_names(names, layout, closed=described.kind != "JSON Lines")
+    _check_names(names, layout, given, closed=described.kind != "JSON Lines")
+    if column := given.labels:
+        if "text" in {_kind(column, sample, sample, described.decimal)}:
+            raise InputError(f"--labels: {column!r} must hold 0 and 1, or true and false")
+        described.labels = column if column in names else None
+        layout = replace(
+            layout,
+            ignore=[name for name in layout.ignore if name != column],
+            columns=[*layout.columns, column] if layout.columns else (),
+        )
     labels = {layout.key_field, layout.name_field, layout.name_field and layout.value_field}
     free = [name for name in names if name not in labels and name not in layout.time_column]
     # Counters and clocks may start afresh for each key.
@@ -41,7 +50,7 @@ def guess_fields(described: Description, sample: Sample, layout: Layout, given: 
     kinds = {
         name: _kind(name, sample, one_stream, described.decimal)
         for name in free
-        if name not in layout.columns
+        if name not in layout.columns and name != given.labels
     }
     time = list(layout.time_column) or _time_fields(kinds, sample, layout)
     if layout.interval and not time:
@@ -59,7 +68,11 @@ def guess_fields(described: Description, sample: Sample, layout: Layout, given: 
                 ignore.append(name)
         else:
             described.channels.append(name)
-    if not (layout.name_field or described.channels or "empty" in described.left_out.values()):
+    if not (
+        layout.name_field
+        or set(described.channels) - {given.labels}
+        or "empty" in described.left_out.values()
+    ):
         raise InputError(f"no column is left to score ({described}): see --columns")
     enough = len(one_stream) >= ROWS_TO_TELL
     described.trusted = [name for name in described.channels if enough or name in layout.columns]
@@ -71,24 +84,25 @@ def guess_fields(described: Description, sample: Sample, layout: Layout, given: 
     described.reverse = given.order == "reverse" or (not given.order and _falls(stamps, day_first))
 
 
-def _check_names(names: list[str], layout: Layout, closed: bool) -> None:
+def _check_names(names: list[str], layout: Layout, given: Overrides, closed: bool) -> None:
     """A misspelt name must not let a label in as a channel. JSON may bring the field later."""
     asked = {
         "--time-column": layout.time_column,
         "--key-field": [layout.key_field] if layout.key_field else [],
         "--name-field": [layout.name_field] if layout.name_field else [],
         "--value-field": [layout.value_field] if layout.name_field else [],
+        "--labels": [given.labels] if given.labels else [],
         "--ignore": [] if layout.name_field else layout.ignore,
         "--columns": [] if layout.name_field else layout.columns,
     }
-    for flag, given in asked.items():
-        for name in given:
+    for flag, named in asked.items():
+        for name in (name for name in named if name not in given.optional):
             if not any(covers([name], other) for other in names):
                 near = get_close_matches(name, names, 1) or names[:12]
                 problem = (
                     f"{flag} names {name!r}, but there is no such field (try {', '.join(near)})"
                 )
-                if closed or flag not in ("--ignore", "--columns"):
+                if closed or flag not in ("--ignore", "--columns", "--labels"):
                     raise InputError(problem)
                 logger.warning("%s so far", problem)
 

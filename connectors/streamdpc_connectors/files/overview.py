@@ -37,7 +37,7 @@ class Overview:
         self.other_streams = False
 
     def add(self, scored: Scored) -> None:
-        block, verdicts = scored
+        block, verdicts, _ = scored
         if not self.seen:
             self.key = block.keys[0]
         rows = np.flatnonzero([key == self.key for key in block.keys])

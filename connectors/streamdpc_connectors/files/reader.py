@@ -10,6 +10,7 @@ from streamdpc_connectors.files.blocks import Block, Faults, backwards
 from streamdpc_connectors.files.description import Description, Overrides
 from streamdpc_connectors.files.guess import guess_fields
 from streamdpc_connectors.files.guess_table import NoRows, guess_table
+from streamdpc_connectors.files.labels import split_labels, warn_of_labels
 from streamdpc_connectors.files.tables import TableReader, until_fault
 from streamdpc_connectors.files.text import TOO_LONG, Lines, Source
 from streamdpc_connectors.streams.errors import BadRecord, InputError
@@ -38,12 +39,15 @@ def read_blocks(
         raise InputError("it has no rows")
     guess_fields(described, sample, layout, given)
     logger.info("%s", described)
+    warn_of_labels(set(described.channels) - {given.labels, *layout.columns}, sample)
     reader = RowReader(described.layout, described.decimal, find_time=False)
     reader.notices.told.update(n for n, why in described.left_out.items() if why == "text")
     if described.kind == "table":
         blocks = TableReader(described, reader, faults).read(chunks)
     else:
         blocks = _read_objects(chunks, given.skip_lines or 0, reader, faults)
+    if given.labels:
+        blocks = split_labels(blocks, given.labels)
     return described, backwards(blocks) if described.reverse else blocks
 
 

@@ -2,149 +2,255 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import fields
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdpc import DPCDetector, StateError, Verdicts
-from streamdpc.hosting import (
-    arguments_of,
-    channels_of,
-    detector_from_bytes,
-    detector_with,
-    kind_of,
-    write_atomically,
-)
+from streamdpc import Incident, Verdicts
+from streamdpc.hosting import Array, end_normal, learn_normal, process, tracker_of
 from streamdpc_connectors.files.blocks import Block, Faults, blocks_of
 from streamdpc_connectors.files.description import Description
+from streamdpc_connectors.files.state import RunState
 from streamdpc_connectors.streams.errors import BadRecord, InputError
-from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.rows import Row
-from streamdpc_connectors.streams.saved import Saved, pack_streams, require_same
 from streamdpc_connectors.streams.stream import Stream
+from streamdpc_connectors.streams.times import parse_time, seconds_of
 
 logger = logging.getLogger("streamdpc")
 
-# The parts of a layout that saved state depends on. The rest may differ from file to file.
-_SHAPING = ("key_field", "name_field", "interval", "grace", "fill")
+_BY_ROW = (
+    "score",
+    "is_anomaly",
+    "reconstruction_error",
+    "status",
+    "contributions",
+    "reason",
+    "expected",
+    "incident",
+)
+
+
+class Part(NamedTuple):
+    """Some successive rows of one stream, as its detector saw them."""
+
+    stream: Stream
+    block: Block
+    seconds: Array
+    verdicts: Verdicts
+    is_normal: bool  # they were given as good history
 
 
 class Scored(NamedTuple):
     block: Block
     verdicts: Verdicts
+    parts: Sequence[Part] = ()
 
 
 class FileScorer:
-    """``settings`` are the detector arguments that were given; saved state supplies the others."""
+    """Scores one file after another, as one feed."""
 
     def __init__(
-        self, settings: dict, layout: Layout, max_streams: int, faults: Faults, state: Path | None
+        self,
+        state: RunState,
+        max_streams: int,
+        faults: Faults,
+        normal_until: str | None = None,
+        skips_seen: bool = False,
+        in_full: bool = False,
     ) -> None:
-        self.layout, self.max_streams, self.faults, self.state = layout, max_streams, faults, state
-        self.template = DPCDetector(**settings)
-        self.streams: dict[str | None, Stream] = {}
-        self.gathered = 0
-        if state and state.exists():
-            try:
-                self._load(state.read_bytes(), settings)
-            except StateError as error:
-                raise StateError(f"{state}: {error}") from None
+        self.state, self.max_streams, self.faults = state, max_streams, faults
+        self.normal_until, self.skips_seen, self.in_full = normal_until, skips_seen, in_full
+        self.layout = state.layout
+        self.n_rows = 0  # numbered so far
+        self._trusted: list[str] = []
+        self._in_history: dict[str | None, bool] = {}
 
-    def score(self, described: Description, blocks: Iterable[Block]) -> Iterator[Scored]:
-        self.layout = described.layout
-        for stream in self.streams.values():
-            stream.layout = self.layout
-        known = {name for stream in self.streams.values() for name in channels_of(stream.detector)}
-        if known and (new := [name for name in described.channels if name not in known]):
-            logger.warning(
-                "%s has not seen %s, which will be scored; --ignore and --columns are not saved",
-                *(self.state, ", ".join(new[:12])),
-            )
-        self._warn_of_unknown(described.channels)
-        if self.layout.interval:
-            blocks = self._gather(blocks)
-        for block in blocks:
-            if block.rows:
-                yield Scored(block, self._verdicts(block, described.trusted))
-
-    def save(self) -> None:
-        """Write a lone stream as a plain detector, which `DPCDetector.load` opens too."""
-        assert self.state
-        if self.layout.key_field or self.layout.interval:
-            settings = arguments_of(self.template) | self._shape()
-            write_atomically(self.state, pack_streams(self.streams.values(), settings))
-        else:
-            self._stream(None).detector.save(self.state)
-
-    def _warn_of_unknown(self, channels: list[str]) -> None:
-        named = {"--kind": self.template.kinds, "--min-change": self.template.min_change}
-        for flag, names in named.items() if channels and not self.layout.name_field else ():
-            for name in (name for name in names or () if name not in channels):
+    def check(self, described: Description) -> None:
+        """Refuse a file from elsewhere, before anything is written."""
+        if not described.layout.name_field and described.channels:
+            self._require_known({*described.channels, *described.left_out}, self.state.channels())
+        named = {
+            "--kind": self.state.template.kinds,
+            "--min-change": self.state.template.min_change,
+        }
+        for flag, names in named.items() if described.channels else ():
+            for name in (name for name in names or () if name not in described.channels):
                 logger.warning("%s names %.80r, which is not among the channels", flag, name)
 
-    def _shape(self) -> dict:
-        return {name: getattr(self.layout, name) for name in _SHAPING}
+    def score(self, described: Description, blocks: Iterable[Block]) -> Iterator[Scored]:
+        self.layout, self._trusted = described.layout, described.trusted
+        if self.layout.day_first is not None:  # a later file's dates may not show it
+            self.state.fields["day_first"] = self.layout.day_first
+        for stream in self.state.streams.values():
+            stream.layout = self.layout
+        known, first_row = self.state.channels(), self.n_rows
+        present: set[Any] = set()
+        self.state.seen.begin_file()
+        for block in (block for block in blocks if block.rows):
+            if known:
+                filled = ~np.isnan(block.values).all(axis=0)
+                present.update(block.sensors or np.array(block.names, object)[filled])
+            seconds = self._seconds(block) if self.skips_seen or not self.layout.interval else None
+            if not self.layout.interval:
+                block = (
+                    block._replace(rows=[first_row + row for row in block.rows])
+                    if first_row
+                    else block
+                )
+                self.n_rows = max(self.n_rows, block.rows[0] + 1, block.rows[-1] + 1)
+            if (
+                self.skips_seen
+                and seconds is not None
+                and not (new := self.state.seen.are_new(block, seconds)).all()
+            ):
+                block, seconds = block.take(np.flatnonzero(new).tolist()), seconds[new]
+            if self.layout.interval:
+                yield from self._score_gathered(self._gather(block))
+            elif block.rows and seconds is not None:
+                yield self._score(block, seconds)
+        if present:
+            self._require_known(present, known)
+            for names, what in ((present - known, "new"), (known - present, "gone")):
+                if names:
+                    logger.warning("channels that are %s: %s", what, _listed(names))
 
-    def _load(self, data: bytes, settings: dict) -> None:
-        given = {name: v for name, v in arguments_of(self.template).items() if name in settings}
-        wanted = given | self._shape()
-        if kind_of(data) == "detector":
-            streams = [Stream(None, detector_from_bytes(data), self.layout)]
-            saved = arguments_of(streams[0].detector)
-            require_same(saved | {name: getattr(Layout, name) for name in _SHAPING}, wanted)
-        else:
-            several = Saved(data)
-            streams, saved = several.streams(wanted, self.layout), several.settings
-        self.template = detector_with({name: saved[name] for name in arguments_of(self.template)})
-        self.streams = {stream.key: stream for stream in streams}
+    def finish(self) -> Iterator[Scored]:
+        """Score the intervals that are still open, unless they are kept for the next run."""
+        for stream in self.state.streams.values():
+            if stream.gatherer and not self.state.path:
+                yield from self._score_gathered(
+                    [Row(stream.key, *r) for r in stream.gatherer.flush()]
+                )
+            self._end_history(stream)
+        if self.layout.interval and self.state.path:
+            logger.info("the last intervals stay open in %s, for the next run", self.state.path)
+
+    def last_incidents(self) -> list[Incident]:
+        """Return those that the feed ended in. With saved state they stay open."""
+        trackers = (tracker_of(stream.detector) for stream in self.state.streams.values())
+        return [i for t in trackers for i in (t.current() if self.state.path else t.close())]
+
+    def _require_known(self, names: set[Any], known: set[Any]) -> None:
+        if known and not names & known:
+            raise InputError(
+                f"it shares no channel with {self.state.path or 'the earlier files'}, which has "
+                f"{_listed(known)}"
+            )
 
     def _stream(self, key: str | None) -> Stream:
-        if key not in self.streams:
-            if len(self.streams) >= self.max_streams:
+        streams = self.state.streams
+        if key not in streams:
+            if len(streams) >= self.max_streams:
                 raise InputError(
                     f"{self.layout.key_field!r} has more than {self.max_streams} values: check "
                     "--key-field, or raise --max-streams"
                 )
-            self.streams[key] = Stream(key, self.template.clone(), self.layout)
-        return self.streams[key]
+            streams[key] = Stream(key, self.state.template.clone(), self.layout)
+        return streams[key]
 
-    def _gather(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        for block in blocks:
-            rows = []
-            for i, readings in enumerate(block.readings()):
-                stream = self._stream(block.keys[i])
-                try:
-                    rows += [Row(stream.key, *r) for r in stream.gather(block.times[i], readings)]
-                except BadRecord as error:
-                    self.faults.report(block.lines[i], error)
-            yield from self._numbered(rows)
-        if self.state:
-            logger.info("the last intervals stay open in %s, for the next run", self.state)
-            return
-        for stream in self.streams.values():
-            assert stream.gatherer
-            yield from self._numbered([Row(stream.key, *r) for r in stream.gatherer.flush()])
+    def _seconds(self, block: Block) -> Array:
+        if block.times.count(None) == len(block.times):
+            return np.full(len(block.times), np.nan)
+        return np.array([seconds_of(time, self.layout.day_first) for time in block.times])
 
-    def _numbered(self, rows: list[Row]) -> Iterator[Block]:
-        first, self.gathered = self.gathered, self.gathered + len(rows)
-        return blocks_of((first + i, 0, row) for i, row in enumerate(rows))
+    def _gather(self, block: Block) -> list[Row]:
+        rows = []
+        for i, readings in enumerate(block.readings()):
+            stream = self._stream(block.keys[i])
+            try:
+                rows += [Row(stream.key, *r) for r in stream.gather(block.times[i], readings)]
+            except BadRecord as error:
+                self.faults.report(block.lines[i], error)
+        return rows
 
-    def _verdicts(self, block: Block, trusted: list[str]) -> Verdicts:
-        if not self.layout.key_field:
-            return self._stream(None).score_many(block.values, block.names, block.times, trusted)
-        positions = defaultdict(list)
-        for i, key in enumerate(block.keys):
-            positions[key].append(i)
+    def _score_gathered(self, rows: list[Row]) -> Iterator[Scored]:
+        first, self.n_rows = self.n_rows, self.n_rows + len(rows)
+        for block in blocks_of((first + i, 0, row) for i, row in enumerate(rows)):
+            yield self._score(block, self._seconds(block))
+
+    def _score(self, block: Block, seconds: Array) -> Scored:
+        if not (self.layout.key_field or self.normal_until):
+            part = self._part(None, block, seconds, False)
+            return Scored(block, part.verdicts, [part])
+        groups = defaultdict(list)
+        for i, group in enumerate(zip(block.keys, self._are_history(block, seconds), strict=True)):
+            groups[group].append(i)
         parts = [
-            self._stream(key).score_many(
-                block.values[rows], block.names, [block.times[i] for i in rows], trusted
-            )
-            for key, rows in positions.items()
+            self._part(key, block.take(rows), seconds[rows], is_normal)
+            for (key, is_normal), rows in groups.items()
         ]
-        order = np.argsort(np.concatenate(list(positions.values())))
-        names = (field.name for field in fields(Verdicts) if field.name != "channels")
-        merged = {f: np.concatenate([getattr(part, f) for part in parts])[order] for f in names}
-        return Verdicts(**merged, channels=list(block.names))
+        order = np.argsort(np.concatenate(list(groups.values())))
+        merged: dict[str, Any] = {
+            name: np.concatenate([getattr(part.verdicts, name) for part in parts])[order]
+            for name in _BY_ROW
+        }
+        ends = [
+            (rows[_closing_row(incident, part)], incident)
+            for rows, part in zip(groups.values(), parts, strict=True)
+            for incident in part.verdicts.incidents
+        ]
+        merged["incidents"] = [incident for _, incident in sorted(ends, key=lambda end: end[0])]
+        return Scored(block, Verdicts(**merged, channels=list(block.names)), parts)
+
+    def _are_history(self, block: Block, seconds: Array) -> list[bool]:
+        """A stream's good history ends at its first row from ``normal_until`` on."""
+        if not (until := self.normal_until):
+            return [False] * len(seconds)
+        if (
+            until.isdigit()
+            and int(until) < 10**8
+            and not (len(until) == 8 and until[:2] in ("19", "20"))
+        ):
+            return [row < int(until) for row in block.rows]
+        if np.isnan(seconds).all():
+            raise InputError("--normal-until is a time, but the rows have no dates: give a row")
+        try:
+            later = (seconds >= parse_time(until, self.layout.day_first) / 1e6).tolist()
+        except ValueError as error:
+            raise ValueError(f"--normal-until: {error}") from None
+        going = dict(self._in_history)
+        marks = []
+        for key, is_later in zip(block.keys, later, strict=True):
+            going[key] = going.get(key, True) and not is_later
+            marks.append(going[key])
+        return marks
+
+    def _end_history(self, stream: Stream) -> None:
+        if self._in_history.get(stream.key):
+            end_normal(stream.detector)
+        self._in_history[stream.key] = False
+
+    def _part(self, key: str | None, block: Block, seconds: Array, is_normal: bool) -> Part:
+        stream, names = self._stream(key), list(block.names)
+        values = stream.without_counters(block.values, names, self._trusted)
+        if is_normal:
+            self._in_history[key] = True
+            closed = learn_normal(stream.detector, values, names, seconds)
+            verdicts = replace(_unscored(len(values), names), incidents=closed)
+        else:
+            self._end_history(stream)
+            verdicts = process(stream.detector, values, names, seconds, block.times, self.in_full)
+        return Part(stream, block._replace(values=values), seconds, verdicts, is_normal)
+
+
+def _closing_row(incident: Incident, part: Part) -> int:
+    """Return where in the part it closed, so that the order does not depend on blocks."""
+    tracker, n = tracker_of(part.stream.detector), len(part.verdicts)
+    row = incident.first_row + incident.rows - 1 + tracker.gap - (tracker.n_rows - n)
+    return min(max(row, 0), n - 1)
+
+
+def _unscored(n: int, names: list[Any]) -> Verdicts:
+    zeros, none, shape = np.zeros(n), np.full(n, None, object), (n, len(names))
+    status = np.full(n, "warming_up", object)
+    return Verdicts(
+        zeros, zeros > 0, zeros, status, np.zeros(shape), names, none, np.full(shape, np.nan), none
+    )
+
+
+def _listed(names: set[Any]) -> str:
+    return ", ".join(sorted(map(str, names))[:12]) + f" and {len(names) - 12} more" * (
+        len(names) > 12
+    )

@@ -1,93 +1,87 @@
-"""Sum a run up as its alarm episodes."""
+"""Sum a run up as its weightiest incidents, or else its most unusual rows."""
 
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field
-from heapq import heappush, heappushpop
+from collections.abc import Iterable
+from heapq import nlargest
 from typing import Any
 
 import numpy as np
 
-from streamdpc_connectors.files.scoring import Scored
+from streamdpc import Incident
+from streamdpc.hosting import unusual_rows
+from streamdpc.incidents import in_words, plural
+from streamdpc_connectors.files.scoring import Part, Scored
+from streamdpc_connectors.streams.records import top_channels
 
-# Alarms with no more quiet rows than this between them are one episode.
-_GAP = 5
-_MOST_SHOWN = 20
-
-
-@dataclass(order=True)
-class Episode:
-    peak: float
-    order: int
-    key: str | None = field(compare=False)
-    row: int = field(compare=False)
-    time: Any = field(compare=False)
-    first: int = field(compare=False)  # positions within its stream
-    last: int = field(compare=False)
-    blame: Counter[str] = field(compare=False, default_factory=Counter)
-
-    def __str__(self) -> str:
-        total = self.blame.total() or 1.0
-        top = [f"{n} {s / total:.0%}" for n, s in self.blame.most_common(3) if s >= 0.05 * total]
-        where = "".join(f" {part}" for part in (self.time, self.key and f"[{self.key}]") if part)
-        length = self.last - self.first + 1
-        rows = f"{length} row{'s' * (length > 1)}"
-        return f"row {self.row}{where}: {rows}, peak {self.peak:.3f}, {', '.join(top)}"
+_MOST_INCIDENTS = 20
+_MOST_UNUSUAL = 3
 
 
 class Summary:
-    """Keeps only the highest episodes, so its memory does not grow with the file."""
+    """Its memory does not grow with the file."""
 
     def __init__(self) -> None:
-        self.rows = self.warming_up = self.alarms = self.episodes = 0
-        self._seen: Counter[str | None] = Counter()
-        self._open: dict[str | None, Episode] = {}
-        self._highest: list[Episode] = []
+        self.rows = self.warming_up = self.alarms = self.incidents = 0
+        self._began: dict[str, int] = {}  # the file's row, for each incident that is open
+        self._weightiest: list[tuple[float, str]] = []
+        self._unusual: list[tuple[float, str]] = []
 
     def add(self, scored: Scored) -> None:
-        block, verdicts = scored
+        block, verdicts, parts = scored
         self.rows += len(verdicts)
         self.warming_up += int((verdicts.status[verdicts.score == 0] == "warming_up").sum())
         self.alarms += int(verdicts.is_anomaly.sum())
-        streams: dict[str | None, Any] = {None: np.arange(len(verdicts))}
-        if block.keys[0] is not None:
-            streams = defaultdict(list)
-            for i, key in enumerate(block.keys):
-                streams[key].append(i)
-        for key, rows in streams.items():
-            alarms = np.flatnonzero(verdicts.is_anomaly[rows])
-            for run in np.split(alarms, np.flatnonzero(np.diff(alarms) > _GAP + 1) + 1):
-                if len(run):
-                    self._extend(key, self._seen[key] + run, np.asarray(rows)[run], scored)
-            self._seen[key] += len(rows)
+        for i in np.flatnonzero(verdicts.is_anomaly).tolist():
+            self._began.setdefault(verdicts.incident[i], block.rows[i])
+        for part in parts if not self.alarms else ():
+            if not part.is_normal:
+                self._note_unusual(part)
 
-    def _extend(self, key: str | None, positions: Any, rows: Any, scored: Scored) -> None:
-        block, verdicts = scored
-        episode = self._open.get(key)
-        if episode is None or positions[0] - episode.last > _GAP + 1:
-            if episode:
-                self._close(episode)
-            self.episodes += 1
-            i, at = rows[0], int(positions[0])
-            episode = Episode(0.0, self.episodes, key, block.rows[i], block.times[i], at, at)
-            self._open[key] = episode
-        episode.last = int(positions[-1])
-        episode.peak = max(episode.peak, float(verdicts.score[rows].max()))
-        shares = verdicts.contributions[rows].sum(axis=0).tolist()
-        episode.blame.update(dict(zip(block.names, shares, strict=True)))
+    def add_incidents(self, incidents: Iterable[Incident]) -> None:
+        for incident in incidents:
+            self.incidents += 1
+            time = None if incident.start == incident.first_row else incident.start
+            where = _place(self._began.pop(incident.id, None), time, incident.key)
+            line = (
+                f"{where}: {plural(incident.rows, 'row')}, peak {incident.peak:.3f}, "
+                f"{incident.reason}: {incident}" + ", still open" * (incident.state == "open")
+            )
+            self._weightiest = nlargest(
+                _MOST_INCIDENTS, [*self._weightiest, (incident.weight, line)]
+            )
 
-    def _close(self, episode: Episode) -> None:
-        (heappush if len(self._highest) < _MOST_SHOWN else heappushpop)(self._highest, episode)
+    def _note_unusual(self, part: Part) -> None:
+        block = part.block
+        for i, (shares, expected) in unusual_rows(part.stream.detector).items():
+            score = float(part.verdicts.score[i])
+            if len(self._unusual) < _MOST_UNUSUAL or score > self._unusual[-1][0]:
+                numbers = shares.tolist(), block.values[i].tolist(), expected.tolist()
+                told = "".join(
+                    f", {in_words(c)}"
+                    for c in top_channels(zip(block.names, *numbers, strict=True))[:1]
+                )
+                where = _place(block.rows[i], block.times[i], block.keys[i])
+                line = f"{where}: score {score:.3f}{told}"
+                self._unusual = nlargest(_MOST_UNUSUAL, [*self._unusual, (score, line)])
 
     def lines(self) -> list[str]:
-        """Close the open episodes, and describe the run."""
-        while self._open:
-            self._close(self._open.popitem()[1])
         head = (
             f"{self.rows} rows ({self.warming_up} in warm-up), {self.alarms} flagged, "
-            f"in {self.episodes} episode{'s' * (self.episodes != 1)}"
+            f"in {plural(self.incidents, 'incident')}"
         )
+        shown = self._weightiest or self._unusual
         if self.rows and self.warming_up == self.rows:
             head += "; the feed ended before warm-up did, so try a lower --warmup"
-        if self.episodes > len(self._highest):
-            head += f"; these {len(self._highest)} peaked highest"
-        return [head, *(f"  {e}" for e in sorted(self._highest, key=lambda e: e.order))]
+        elif self.incidents > 1:
+            head += (
+                f"; the {len(shown)} weightiest first"
+                if self.incidents > len(shown)
+                else ", weightiest first"
+            )
+        elif shown and not self.incidents:
+            head += "; the most unusual rows were"
+        return [head, *(f"  {line}" for _, line in shown)]
+
+
+def _place(row: int | None, time: Any, key: str | None) -> str:
+    parts = "since" if row is None else f"row {row}", time, key and f"[{key}]"
+    return " ".join(map(str, filter(None, parts))) if row is not None or time else "an earlier run"

@@ -1,17 +1,20 @@
 """Write a scored block's records as CSV or JSON Lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import orjson
 
+from streamdpc import Incident
 from streamdpc.hosting import Array
+from streamdpc.incidents import RECORD_FIELDS
 from streamdpc_connectors.files.scoring import Scored
 from streamdpc_connectors.streams.records import FIELDS, top_channels
 
 CSV_HEADER = ",".join(("row", *FIELDS)) + "\n"
+INCIDENT_HEADER = ",".join((*RECORD_FIELDS, "observed", "expected")) + "\n"
 
 # A spreadsheet runs a cell that starts with one of these. It may also split a cell at ; or a tab.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(\s*[=+\-@]|[\t\r])")
@@ -30,6 +33,9 @@ def _cells(values: list[Any]) -> list[str]:
     """Return `csv_cell` of each, looking at them one by one only if some need it."""
     if values.count(None) == len(values):
         return [""] * len(values)
+    if None in values:
+        shown = {value: csv_cell(value) for value in set(values)}
+        return [shown[value] for value in values]
     if set(map(type, values)) == {str}:
         joined = "\0" + "\0".join(values)
         if not any(mark in joined for mark in (*',";=@\t\r\n', "\0-", "\0+", "\0 ")):
@@ -55,7 +61,7 @@ def _blamed(scored: Scored) -> Iterator[tuple[int, list[dict[str, Any]]]]:
 
 
 def as_csv(scored: Scored) -> bytes:
-    block, verdicts = scored
+    block, verdicts, _ = scored
     n = len(block.rows)
     flags, blamed, shown = ["false"] * n, [""] * n, {}
     for i, top in _blamed(scored):
@@ -73,12 +79,27 @@ def as_csv(scored: Scored) -> bytes:
         verdicts.status.tolist(),
         blamed,
         [reason or "" for reason in verdicts.reason.tolist()],
+        _cells(verdicts.incident.tolist()),
     )
     return ("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode()
 
 
+def incident_lines(incidents: Iterable[Incident], as_json: bool) -> bytes:
+    """In CSV the channels' names are joined, and the readings are those of the first."""
+    lines = []
+    for incident in incidents:
+        record, top = incident.to_dict(), incident.channels[0] if incident.channels else {}
+        if as_json:
+            lines.append(orjson.dumps(record))
+        else:
+            record["channels"] = ";".join(str(channel["name"]) for channel in incident.channels)
+            cells = *record.values(), top.get("observed"), top.get("expected")
+            lines.append(",".join(map(csv_cell, cells)).encode())
+    return b"".join(line + b"\n" for line in lines)
+
+
 def as_json_lines(scored: Scored) -> bytes:
-    block, verdicts = scored
+    block, verdicts, _ = scored
     blamed: list[list[dict[str, Any]]] = [[]] * len(block.rows)
     for i, top in _blamed(scored):
         blamed[i] = top

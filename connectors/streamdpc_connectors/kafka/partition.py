@@ -61,13 +61,15 @@ class Partition:
             raise BadRecord(f"its key is longer than the limit of {MAX_LABEL} bytes")
         fields = decode(value)
         name = control.key_text(key)
-        if control.is_control(fields):
-            self._rebaseline(control.target(fields, name))
+        if command := control.command_in(fields):
+            self._obey(command, control.target(fields, name))
             return []
         row = self.reader.read(fields)
         if layout.key_field or layout.name_field:  # a lone reading's message key names its sensor
             name = row.key
-        stream = self.streams.get(name) or Stream(name, self.recipe.detector.clone(), layout)
+        stream = self.streams.get(name) or Stream(
+            name, self.recipe.detector.clone(), layout, f"{self.number}/{self.offset}"
+        )
         seconds, late = refit_seconds(stream.detector), stream.late
         records = stream.take(row, timestamp_ms)
         self.refit_seconds += refit_seconds(stream.detector) - seconds
@@ -81,12 +83,13 @@ class Partition:
         now, self.previous_timestamp = min(self.previous_timestamp, timestamp_ms), timestamp_ms
         return records + self._evict(now) if len(self.streams) > 1 else records
 
-    def _rebaseline(self, name: str | None) -> None:
+    def _obey(self, command: str, name: str | None) -> None:
         if stream := self.streams.get(name):
-            stream.detector.rebaseline()
-            logger.info("partition %d: stream %.80r has a new baseline", self.number, name)
+            stream.obey(command)
+            done = "accepts its last incident" if command == "accept" else "has a new baseline"
+            logger.info("partition %d: stream %.80r %s", self.number, name, done)
         else:  # every partition is told, so this is usual in all but one
-            logger.info("partition %d: no stream %.80r here to rebaseline", self.number, name)
+            logger.info("partition %d: no stream %.80r here to %s", self.number, name, command)
 
     def _evict(self, now: int) -> list[Record]:
         records: list[Record] = []

@@ -8,7 +8,7 @@ from typing import Any
 
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.streams.control import rebaseline_message
+from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.rows import Row
 
@@ -52,13 +52,13 @@ def _messages(rows: Iterable[Row], layout: Layout) -> Iterator[tuple[str | None,
         yield key, fields
 
 
-def send_rebaseline(clients: Clients, topic: str, key: str | None) -> None:
+def send_control(clients: Clients, topic: str, command: str, key: str | None) -> None:
     """Tell every partition: producers differ in which one they give a key."""
     with clients.topics() as topics:
         n_partitions = topics.partitions(topic)
         with closing(Sender(clients.producer(), lambda: False)) as sender:
             for partition in range(n_partitions):
                 sender.send(
-                    topic, rebaseline_message(key), key.encode() if key else None, partition
+                    topic, control.message(command, key), key.encode() if key else None, partition
                 )
             sender.flush()

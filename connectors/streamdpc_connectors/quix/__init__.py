@@ -91,13 +91,11 @@ class _Step:
         origin = origin_of(context)
         try:
             fields = decode(value) if isinstance(value, (bytes, str)) else flatten(value)
-            if not control.is_control(fields):
-                row = self.reader.read(fields)
-            elif control.target(fields, name) == name:
-                row = None
-            else:
+            command = control.command_in(fields)
+            if command and control.target(fields, name) != name:
                 return []
-            journal = self._journal((context.topic, context.partition, name), state)
+            row = command or self.reader.read(fields)
+            journal = self._journal((context.topic, context.partition, name), context.offset, state)
             return [origin | record for record in journal.take(row, timestamp, state)]
         except BadRecord as error:
             if self.on_bad_record:
@@ -106,12 +104,12 @@ class _Step:
                 logger.warning("%s[%d] offset %d: %s; skipped", *origin.values(), error)
             return []
 
-    def _journal(self, place: tuple[str, int, str | None], state: State) -> Journal:
+    def _journal(self, place: tuple[str, int, str | None], offset: int, state: State) -> Journal:
         journal = self.cache.get(place)
         if journal is None or not journal.matches(state):
             name = place[2]
             try:
-                blank = Stream(name, self.detector.clone(), self.layout)
+                blank = Stream(name, self.detector.clone(), self.layout, f"{place[1]}/{offset + 1}")
                 journal = self.cache[place] = Journal(blank, self.settings, state)
             except StateError as error:
                 way_on = "A new consumer_group starts afresh"

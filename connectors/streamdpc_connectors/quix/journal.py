@@ -59,8 +59,8 @@ class Journal:
     def matches(self, store: Store) -> bool:
         return store.get_bytes(_HEAD_KEY) == self._head
 
-    def take(self, row: Row | None, timestamp_ms: int, store: Store) -> list[Record]:
-        """Write a row down, then score it. None stands for a new baseline."""
+    def take(self, row: Row | str, timestamp_ms: int, store: Store) -> list[Record]:
+        """Write a row down, then score it. Text is a command."""
         line = _line(timestamp_ms, row)
         if self._messages % _SNAPSHOT_EVERY == 0:
             self._snapshot(store)
@@ -74,9 +74,9 @@ class Journal:
         store.set_bytes(_HEAD_KEY, self._head)
         return self._apply(row, timestamp_ms)
 
-    def _apply(self, row: Row | None, timestamp_ms: int) -> list[Record]:
-        if row is None:
-            self._stream.detector.rebaseline()
+    def _apply(self, row: Row | str, timestamp_ms: int) -> list[Record]:
+        if isinstance(row, str):
+            self._stream.obey(row)
             return []
         return self._stream.take(row, timestamp_ms)
 
@@ -97,18 +97,25 @@ class Journal:
             raise StateError("the store has lost rows since the last snapshot")
         for timestamp_ms, row in map(json.loads, lines):
             with suppress(BadRecord):  # it was reported the first time
-                self._apply(row and Row(*row), timestamp_ms)
+                # Format 1 wrote null for a new baseline.
+                self._apply(
+                    Row(*row) if isinstance(row, list) else row or "rebaseline", timestamp_ms
+                )
 
 
 def _joined(store: Store, key: bytes, count: int) -> bytes:
     return b"".join(store.get_bytes(key % i) or b"" for i in range(count))
 
 
-def _line(timestamp_ms: int, row: Row | None) -> bytes:
-    if row and not isfinite(sum(row.readings.values())):  # orjson would write null for these
+def _line(timestamp_ms: int, row: Row | str) -> bytes:
+    if isinstance(row, Row) and not isfinite(
+        sum(row.readings.values())
+    ):  # orjson would write null for these
         line = json.dumps([timestamp_ms, row], default=str).encode()
     else:
-        line = orjson.dumps([timestamp_ms, row and tuple(row)], default=str)
+        line = orjson.dumps(
+            [timestamp_ms, tuple(row) if isinstance(row, Row) else row], default=str
+        )
     if len(line) > CHUNK_BYTES:
         raise BadRecord(f"longer than the limit of {CHUNK_BYTES} bytes once flattened")
     return line + b"\n"

@@ -1,4 +1,4 @@
-"""The message that tells a stream to take a new baseline."""
+"""The messages that tell a stream to take a new baseline, or to accept an incident."""
 
 from typing import Any
 
@@ -9,14 +9,17 @@ from streamdpc_connectors.streams.errors import BadRecord
 _FIELD = "streamdpc"
 
 
-def rebaseline_message(key: str | None) -> bytes:
-    return orjson.dumps({_FIELD: "rebaseline", "key": key})
+COMMANDS = ("rebaseline", "accept")
 
 
-def is_control(fields: dict[str, Any]) -> bool:
-    if _FIELD in fields and fields[_FIELD] != "rebaseline":
+def message(command: str, key: str | None) -> bytes:
+    return orjson.dumps({_FIELD: command, "key": key})
+
+
+def command_in(fields: dict[str, Any]) -> str | None:
+    if _FIELD in fields and fields[_FIELD] not in COMMANDS:
         raise BadRecord(f"an unknown control message, {fields[_FIELD]!r:.40}")
-    return _FIELD in fields
+    return fields.get(_FIELD)
 
 
 def target(fields: dict[str, Any], message_key: str | None) -> str | None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from heapq import nlargest
-from math import isfinite, nan
+from math import nan
 from operator import itemgetter
 from typing import Any
 
 from streamdpc import Verdict
+from streamdpc.incidents import finite
 
 FIELDS = (
     "key",
@@ -17,6 +18,7 @@ FIELDS = (
     "status",
     "top_channels",
     "reason",
+    "incident",
 )
 
 Record = dict[str, Any]
@@ -28,16 +30,12 @@ def top_channels(blamed: Iterable[tuple[Hashable, float, float, float]]) -> list
         {
             "name": name,
             "share": round(share, 4),
-            "observed": _finite(seen),
-            "expected": _finite(due),
+            "observed": finite(seen),
+            "expected": finite(due),
         }
         for name, share, seen, due in nlargest(3, blamed, key=itemgetter(1))
         if share >= 5e-4
     ]
-
-
-def _finite(number: float) -> float | None:
-    return number if isfinite(number) else None
 
 
 def origin_of(message: Any) -> Record:
@@ -55,8 +53,9 @@ def record(key: str | None, time: Any, readings: Mapping[Any, float], verdict: V
         "time": time,
         "score": verdict.score,
         "is_anomaly": verdict.is_anomaly,
-        "reconstruction_error": _finite(verdict.reconstruction_error),
+        "reconstruction_error": finite(verdict.reconstruction_error),
         "status": verdict.status,
         "top_channels": top_channels(blamed) if verdict.is_anomaly else [],
         "reason": verdict.reason,
+        "incident": verdict.incident,
     }

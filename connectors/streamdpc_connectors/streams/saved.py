@@ -34,9 +34,14 @@ def require_same(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
         raise StateError(f"the state was saved under other settings: {'; '.join(changes)}")
 
 
-def pack_streams(streams: Iterable[Stream], settings: Mapping[str, Any], **values: Any) -> bytes:
+def pack_streams(
+    streams: Iterable[Stream],
+    settings: Mapping[str, Any],
+    more: Mapping[str, np.ndarray] | None = None,
+    **values: Any,
+) -> bytes:
     arrays = {str(i): np.frombuffer(s.to_bytes(), np.uint8) for i, s in enumerate(streams)}
-    return pack(_KIND, {"settings": settings, **values}, arrays)
+    return pack(_KIND, {"settings": settings, **values}, {**arrays, **(more or {})})
 
 
 class Saved:
@@ -51,7 +56,9 @@ class Saved:
 
     def streams(self, settings: Mapping[str, Any], layout: Layout) -> list[Stream]:
         require_same(self.settings, settings)
-        return [Stream.from_bytes(array.tobytes(), layout) for array in self._arrays.values()]
+        return [
+            Stream.from_bytes(a.tobytes(), layout) for n, a in self._arrays.items() if n.isdigit()
+        ]
 
 
 def chunks_of(data: bytes) -> list[bytes]:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc import DPCDetector, Verdicts
+from streamdpc import DPCDetector
 from streamdpc.hosting import (
     Array,
-    brief_verdict,
     detector_from_bytes,
     detector_to_bytes,
     pack,
+    score_and_learn,
+    tracker_of,
     unpack,
 )
 from streamdpc_connectors.streams.counters import CounterWatch
@@ -27,7 +28,12 @@ _KIND = "stream"
 
 
 class Stream:
-    def __init__(self, key: str | None, detector: DPCDetector, layout: Layout) -> None:
+    def __init__(
+        self, key: str | None, detector: DPCDetector, layout: Layout, origin: str = ""
+    ) -> None:
+        """``origin`` says where a new stream begins, which keeps its incidents' ids apart."""
+        tracker = tracker_of(detector)
+        tracker.key, tracker.origin = key, tracker.origin or origin
         self.key = key
         self.detector = detector
         self.layout = layout
@@ -69,26 +75,22 @@ class Stream:
             self.counters.see(readings, self.layout.columns)
         dated = self.has_own_times or self.layout.message_time
         t = seconds_of(time, self.layout.day_first) if dated else None
-        verdict = brief_verdict(self.detector, readings, t)
-        self.detector.learn_one(readings, t)
+        verdict = score_and_learn(self.detector, readings, t, time)
         return record(self.key, time, readings, verdict)
 
-    def score_many(
-        self, values: Array, names: list[str], times: list[Any], trusted: Collection[str]
-    ) -> Verdicts:
-        """Score rows that are already whole, as `take` would one at a time."""
+    def obey(self, command: str) -> None:
+        """Carry out one of `control.COMMANDS`."""
+        (self.detector.accept if command == "accept" else self.detector.rebaseline)()
+
+    def without_counters(self, values: Array, names: list[str], trusted: Collection[str]) -> Array:
+        """Blank the counters in whole rows, as `take` would one row at a time."""
         watched = min(self.counters.rows_left, len(values))
         for row in values[:watched].tolist():
             self.counters.see(dict(zip(names, row, strict=True)), trusted)
         if found := [j for j, name in enumerate(names) if name in self.counters.found]:
             values = values.copy()
             values[watched:, found] = np.nan
-        return self.detector.process_many(values, names, self._seconds(times))
-
-    def _seconds(self, times: list[Any]) -> Array | None:
-        if times.count(None) == len(times):
-            return None
-        return np.array([seconds_of(time, self.layout.day_first) for time in times])
+        return values
 
     def to_bytes(self) -> bytes:
         values = {

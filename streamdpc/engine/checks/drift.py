@@ -17,8 +17,6 @@ _RATE = 0.02
 _LIMIT = 6.0
 # The reference stops learning at this share of the limit, or it would follow the creep.
 _FROZEN = 0.35
-# The reference must be well older than a window.
-_YOUNGEST = 1500
 # An offset that grows by this share of the limit at a refit comes from the refit.
 _LEAP = 0.7
 
@@ -45,7 +43,6 @@ class Drift(Check):
         offsets.zero, offsets.home = relations.reference_residual, relations.reference_prediction
         offsets.mean = -offsets.zero / np.sqrt(1 + (offsets.home / RANGE) ** 2)  # the window's
         set_limits(offsets, model, _LIMIT * relations.noise)
-        offsets.weight *= relations.reference_rows > _YOUNGEST
 
     def measure(self, model: Model, calm_rows: int) -> float:
         error = measure_offsets(self.offsets, model, _RATE)

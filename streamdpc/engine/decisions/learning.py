@@ -130,8 +130,12 @@ def must_settle(learning: Learning, size: int) -> bool:
     return learning.released_rows > 0 or size >= learning.due + wait
 
 
-def begin(learning: Learning, settings: Settings) -> None:
+def limit_holds(learning: Learning, settings: Settings) -> None:
     learning.hold_limit = min(settings.adapt_after, _NEVER)
+
+
+def begin(learning: Learning, settings: Settings) -> None:
+    limit_holds(learning, settings)
     learning.calibration_left = settings.calibration
     learning.due = settings.warmup - settings.calibration
 

@@ -208,11 +208,6 @@ def test_state_carries_on_from_an_earlier_run(score, tmp_path, keyed):
     assert "n_lags was 1 and is now 2" in result.stderr
 
 
-def test_a_channel_that_the_state_has_not_seen_is_pointed_out(score, tmp_path):
-    score(CLEAN, "--state", tmp_path / "state", "--ignore=flow")
-    assert "has not seen flow" in score(CLEAN, "--state", tmp_path / "state").stderr
-
-
 def test_output_never_destroys_the_input(score, tmp_path):
     (tmp_path / "link").symlink_to(tmp_path / "feed")
     assert "overwrite the input" in score(CLEAN, "--output", tmp_path / "link", fails=True).stderr

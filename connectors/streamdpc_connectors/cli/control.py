@@ -1,0 +1,52 @@
+"""streamdpc rebaseline and accept"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+from streamdpc_connectors.cli import topics
+from streamdpc_connectors.cli.terminal import say, session
+
+
+def _command(name: str, about: str) -> click.Command:
+    @click.command(name, help=f"{about} Give a state file, or a worker's servers and topic.")
+    @topics.connection_flags(required=False)
+    @option("--input-topic", "--topic", help="The worker's input topic.")
+    @option("--key", help="The stream's key. [default: the streams that have none]")
+    @option("--state", type=click.Path(exists=True, dir_okay=False), help="A file of `score`.")
+    def command(input_topic: str | None, key: str | None, state: str | None, **flags: Any) -> None:
+        if state and not (input_topic or flags["bootstrap_servers"]):
+            with session():
+                _tell_file(name, Path(state), key)
+        elif input_topic and flags["bootstrap_servers"] and not state:
+            servers, client_options = topics.connection(flags)
+            with session():
+                from streamdpc_connectors.kafka.clients import Clients
+                from streamdpc_connectors.kafka.publishing import send_control
+
+                send_control(Clients(servers, client_options), input_topic, name, key)
+                say(f"sent to {input_topic}; the worker's log will say whether it has that stream")
+        else:
+            raise click.UsageError("give either --state, or --bootstrap-servers and --input-topic")
+
+    return command
+
+
+def _tell_file(name: str, path: Path, key: str | None) -> None:
+    from streamdpc_connectors.files.state import RunState, locked
+
+    with locked(path):
+        state = RunState({}, {}, {}, path)
+        if key not in state.streams:
+            keys = ", ".join(repr(other) for other in list(state.streams)[:12] if other)
+            way_on = f"pass --key with one of {keys}" if keys else "leave out --key"
+            raise ValueError(f"{path} has no stream {key or 'without a key'}: {way_on}")
+        state.streams[key].obey(name)
+        state.save()
+    say(f"{name}: saved in {path}")
+
+
+rebaseline = _command("rebaseline", "Take what comes next in a stream as the new normal.")
+accept = _command("accept", "Take a stream's open or last incident as normal, and forget nothing.")

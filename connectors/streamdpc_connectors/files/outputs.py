@@ -1,0 +1,112 @@
+"""All that a run over files writes: records, incidents, a picture, a report and a summary."""
+
+import gzip
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from streamdpc import Incident
+from streamdpc.hosting import seasons_of
+from streamdpc_connectors.files import writers
+from streamdpc_connectors.files.known import Backtester
+from streamdpc_connectors.files.overview import Overview
+from streamdpc_connectors.files.scoring import FileScorer, Scored
+from streamdpc_connectors.files.summary import Summary
+
+
+class _Table:
+    """A CSV or JSON Lines file, gzipped or not, as its name says."""
+
+    def __init__(self, flag: str, path: str, header: str, form: str | None = None) -> None:
+        self.path, self.header = path, header
+        bare = path.lower().removesuffix(".gz")
+        if bare.endswith((".parquet", ".xlsx", ".xls", ".zip", ".bz2", ".xz", ".zst")):
+            raise ValueError(f"{flag} {path}: only CSV and JSON Lines, gzipped or not")
+        self.as_json = form == "jsonl" if form else bare.endswith((".jsonl", ".ndjson"))
+        self.file: Any = None
+
+    def open(self, stack: ExitStack) -> None:
+        if self.file is None:
+            self.file = stack.enter_context(click.open_file(self.path, "wb"))
+            if self.path.lower().endswith(".gz"):
+                self.file = stack.enter_context(
+                    gzip.GzipFile(fileobj=self.file, mode="wb", compresslevel=1)
+                )
+            if not self.as_json:
+                self.file.write(self.header.encode())
+
+    def write(self, data: bytes) -> None:
+        self.file.write(data)
+        self.file.flush()
+
+
+class Outputs:
+    """No file is touched until `open`, so a refused input costs no earlier result."""
+
+    def __init__(
+        self,
+        title: str,
+        backtester: Backtester | None,
+        output: str = "-",
+        form: str | None = None,
+        plot: str | None = None,
+        incidents: str | None = None,
+        report: str | None = None,
+    ) -> None:
+        if output == incidents:
+            raise ValueError("the records and the incidents need a file each")
+        self.records = _Table("--output", output, writers.CSV_HEADER, form)
+        self.incidents = (
+            _Table("--incidents", incidents, writers.INCIDENT_HEADER) if incidents else None
+        )
+        self.backtester, self.plot, self.report_path = backtester, plot, report
+        self.summary, self.overview, self.report = Summary(), Overview(), None
+        if report:
+            from streamdpc.report import Report
+
+            self.report = Report(title)
+        self._stack = ExitStack()
+
+    def open(self) -> bool:
+        """Say whether the records go to a terminal."""
+        for table in filter(None, (self.records, self.incidents)):
+            table.open(self._stack)
+        return bool(self.records.file.isatty())
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def add(self, scored: Scored) -> None:
+        self.records.write(
+            (writers.as_json_lines if self.records.as_json else writers.as_csv)(scored)
+        )
+        self.summary.add(scored)
+        if self.plot:
+            self.overview.add(scored)
+        for part in scored.parts:
+            if self.backtester:
+                self.backtester.add(part)
+            if self.report:
+                self.report.add(part.stream.key, part.verdicts, part.block.values, part.seconds)
+        self._add_incidents(scored.verdicts.incidents, "closed")
+
+    def _add_incidents(self, incidents: Sequence[Incident], *states: str) -> None:
+        self.summary.add_incidents(i for i in incidents if i.state in states)
+        if self.incidents and (closed := [i for i in incidents if i.state == "closed"]):
+            self.incidents.write(writers.incident_lines(closed, self.incidents.as_json))
+
+    def finish(self, scorer: FileScorer) -> list[str]:
+        """Write what is left, and return the closing summary."""
+        last, day_first = scorer.last_incidents(), scorer.layout.day_first
+        self._add_incidents(last, "open", "closed")
+        self.records.write(b"")
+        self.close()
+        result = self.backtester.result(day_first) if self.backtester else None
+        if self.plot:
+            self.overview.save(self.plot, day_first)
+        if self.report and self.report_path:
+            seasons = {key: seasons_of(s.detector) for key, s in scorer.state.streams.items()}
+            self.report.save(self.report_path, last, seasons, result)
+        return self.summary.lines() + (str(result).splitlines() if result else [])

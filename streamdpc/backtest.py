@@ -1,0 +1,206 @@
+"""Compare a detector's alarms with the incidents that are known to have happened."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamdpc._compile import Array
+from streamdpc.engine.intake.clock import many_seconds, seconds
+from streamdpc.incidents import duration, plural
+from streamdpc.verdicts import Verdicts
+
+_DAY = 86_400
+_MOST_LINES = 50
+
+
+@dataclass(frozen=True)
+class KnownIncident:
+    """One that was ``caught`` if any of its rows alarmed.
+
+    ``channel`` has the most blame in those alarms. ``delay`` is in seconds, if there are times.
+    ``rows`` is 0 if the feed does not cover it.
+    """
+
+    start: Any
+    end: Any
+    rows: int
+    caught: bool
+    delay_rows: int | None = None
+    delay: float | None = None
+    channel: Hashable | None = None
+    key: str | None = None
+
+    def __str__(self) -> str:
+        where = f"{self.start} to {self.end}" + (f" [{self.key}]" if self.key else "")
+        if not self.caught:
+            return f"{where}: {'missed' if self.rows else 'no scored rows'}"
+        late = duration(self.delay) if self.delay else plural(self.delay_rows or 0, "row")
+        when = f"after {late}" if self.delay_rows else "at once"
+        return f"{where}: caught {when}, on {self.channel}"
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What `backtest` found. A false incident has no alarm within a known one.
+
+    ``other_rates`` has the same for each other false alarm rate that was tried.
+    """
+
+    known: list[KnownIncident]
+    false_incidents: int
+    rows: int
+    days: float | None
+    other_rates: dict[float, "Backtest"] = field(default_factory=dict)
+
+    @property
+    def caught(self) -> int:
+        return sum(incident.caught for incident in self.known)
+
+    @property
+    def missed(self) -> int:
+        return sum(incident.rows > 0 for incident in self.known) - self.caught
+
+    @property
+    def false_per_day(self) -> float | None:
+        return self.false_incidents / self.days if self.days else None
+
+    def __str__(self) -> str:
+        lines = [f"backtest: {headline(self)}", *(f"  {k}" for k in self.known[:_MOST_LINES])]
+        if len(self.known) > _MOST_LINES:
+            lines.append(f"  and {len(self.known) - _MOST_LINES} more")
+        if self.other_rates:
+            lines.append(f"  {'false alarm rate':>16}  {'caught':>9}  false incidents")
+            lines += [f"  {rate:>16}  {caught:>9}  {false}" for rate, caught, false in table(self)]
+        return "\n".join(lines)
+
+
+def _false(result: Backtest) -> str:
+    if result.false_per_day is None:
+        return f"{1e4 * result.false_incidents / max(result.rows, 1):.3g} in 10,000 rows"
+    return f"{float(f'{result.false_per_day:.3g}'):g} a day"
+
+
+def headline(result: Backtest) -> str:
+    known = plural(result.caught + result.missed, "known incident")
+    false = plural(result.false_incidents, "false incident")
+    return f"caught {result.caught} of {known}; {false}, {_false(result)}"
+
+
+def table(result: Backtest) -> list[tuple[str, str, str]]:
+    return [
+        (f"{rate:g}", f"{r.caught} of {r.caught + r.missed}", f"{r.false_incidents}, {_false(r)}")
+        for rate, r in sorted(result.other_rates.items())
+    ]
+
+
+class Alarms(NamedTuple):
+    """All that a backtest needs of a stream's verdicts."""
+
+    scored: np.ndarray  # by row: whether it was past warm-up
+    rows: np.ndarray  # those that alarmed, and for each:
+    incident: np.ndarray
+    channel: np.ndarray
+
+    @classmethod
+    def of(cls, verdicts: Verdicts, first_row: int = 0) -> "Alarms":
+        rows, names = np.flatnonzero(verdicts.is_anomaly), np.fromiter(verdicts.channels, object)
+        blamed = names[verdicts.contributions[rows].argmax(axis=1)] if len(rows) else names[:0]
+        return cls(
+            verdicts.status != "warming_up", first_row + rows, verdicts.incident[rows], blamed
+        )
+
+
+class Span(NamedTuple):
+    start: Any  # as it is to be shown
+    end: Any
+    rows: np.ndarray
+    start_seconds: float
+
+
+def labelled_spans(marks: np.ndarray, times: Array, stamps: Any) -> list[Span]:
+    edges = np.flatnonzero(np.diff(marks.astype(int), prepend=0, append=0)).reshape(-1, 2).tolist()
+    return [Span(stamps[a], stamps[b - 1], np.arange(a, b), times[a]) for a, b in edges]
+
+
+def timed_span(start: Any, end: Any, first: float, last: float, times: Array) -> Span:
+    return Span(start, end, np.flatnonzero((times >= first) & (times <= last)), first)
+
+
+def compare(
+    alarms: Alarms, spans: Sequence[Span], times: Array, key: str | None = None
+) -> Backtest:
+    place = np.full(len(times), -1)
+    place[alarms.rows] = np.arange(len(alarms.rows))
+    known, true = [], set()
+    for start, end, rows, began in spans:
+        hits = place[rows][place[rows] >= 0]
+        if not len(hits):
+            known.append(KnownIncident(start, end, int(alarms.scored[rows].sum()), False, key=key))
+            continue
+        true.update(alarms.incident[hits])
+        first = alarms.rows[hits[0]]
+        delay = float(times[first] - began)
+        late = int(first - rows[0]), delay if delay >= 0 else None
+        channel = Counter(alarms.channel[hits]).most_common(1)[0][0]
+        known.append(KnownIncident(start, end, len(rows), True, *late, channel, key))
+    false = len(set(alarms.incident) - true)
+    return Backtest(known, false, int(alarms.scored.sum()), _days(times[alarms.scored]))
+
+
+def _days(times: Array) -> float | None:
+    """Return the time covered. A step to a stray stamp or across a long outage does not count."""
+    steps = np.diff(np.unique(times[np.isfinite(times)]))
+    if not len(steps):
+        return None
+    return float(steps[steps <= max(10 * np.median(steps), 7 * _DAY)].sum() / _DAY)
+
+
+def backtest(
+    verdicts: Verdicts, labels: Any, other_rates: Mapping[float, Verdicts] | None = None
+) -> Backtest:
+    """Say which known incidents were caught, how soon and on which channel, and what else alarmed.
+
+    Parameters
+    ----------
+    verdicts
+        From `DPCDetector.process_many`.
+    labels
+        For each row, 1 or True if it is in a known incident. Or else (start, end) pairs, both
+        included: times, or row numbers if the rows had no times.
+    other_rates
+        The verdicts of the same rows at other values of ``false_alarm_rate``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from streamdpc import DPCDetector
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 1)) + 0.1 * rng.normal(size=(1000, 3))
+    >>> X[800:850, 1] += 2
+    >>> print(backtest(DPCDetector().process_many(X, list("abc")), [(800, 849)]).known[0])
+    800 to 849: caught at once, on b
+    """
+    n, given = len(verdicts), np.asarray(labels, dtype=object)
+    times = np.full(n, np.nan) if verdicts.times is None else many_seconds(verdicts.times)
+    if (given.ndim == 2 and given.shape[1] == 2) or (n and not len(given)):
+        axis = np.arange(n, dtype=float) if verdicts.times is None else times
+        spans = [timed_span(a, b, seconds(a), seconds(b), axis) for a, b in given.tolist()]
+    elif given.shape == (n,):
+        try:
+            marks = np.nan_to_num(given.astype(float)) != 0
+        except (TypeError, ValueError):
+            raise ValueError("labels must be 0 and 1, or (start, end) pairs") from None
+        spans = labelled_spans(marks, times, range(n) if verdicts.times is None else verdicts.times)
+    else:
+        raise ValueError(
+            f"labels must have a value for each of the {n} rows, or be (start, end) pairs"
+        )
+    result = compare(Alarms.of(verdicts), spans, times)
+    for rate, other in (other_rates or {}).items():
+        if len(other) != n:
+            raise ValueError(f"the verdicts at the rate {rate} have {len(other)} rows, not {n}")
+        result.other_rates[rate] = compare(Alarms.of(other), spans, times)
+    return result
