@@ -105,7 +105,7 @@ DETECTOR = Flags(
 
 FIELDS = Flags(
     names_option("--time-column", "The time, or a date and a clock. [default: found]"),
-    names_option("--ignore", "Fields to leave out."),
+    names_option("--ignore", """Fields to leave out. Quote one with a comma: '"T, °C"'."""),
     names_option("--columns", "The only fields to use."),
     option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
 )
@@ -130,6 +130,8 @@ FILE = Flags(
     option("--skip-lines", type=click.IntRange(0, 250), help="Lines to pass over at the top."),
     option("--header/--no-header", default=None, help="Whether a row names the columns."),
     option("--order", type=click.Choice(["as-is", "reverse"]), help="[default: oldest first]"),
+    option("--sheet", metavar="NAME|N", help="A workbook's sheet. [default: the longest]"),
+    option("--unnamed", type=click.Choice(["first", "last"]), help="What a short header lacks."),
 )
 
 strict = option("--strict", is_flag=True, help="Stop at the first broken row.")

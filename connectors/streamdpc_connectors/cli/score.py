@@ -48,7 +48,7 @@ def score(
     strict: bool,
     **flags: Any,
 ) -> None:
-    """Score each row of each FILE (CSV, TSV, JSON Lines or Parquet; - for standard input)."""
+    """Score each row of each FILE (CSV, JSON, Parquet or a workbook; - for standard input)."""
     wanted = _OUTPUTS.take(flags)
     paths = {name: path for name, path in wanted.items() if name != "form"}
     for source_path in (*file, *filter(None, [known])):
@@ -91,7 +91,9 @@ def score(
         try:
             for path in (path for path in file if not interruption.signal):
                 with naming(path), closing(Source(path)) as source:
-                    described, blocks = read_blocks(source, run.layout, given, faults)
+                    described, blocks = read_blocks(
+                        source, run.layout, given, faults, gathers=True, may_reshape=not run.streams
+                    )
                     scorer.check(described)
                     with progress(source.size, outputs.open()) as bar, interruption.caught():
                         for scored in scorer.score(described, interruption.between(blocks)):

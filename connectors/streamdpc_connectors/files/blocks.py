@@ -30,6 +30,7 @@ class Block(NamedTuple):
     values: Array
     sensors: list[str] | None = None
     labels: list[bool] | None = None
+    turns_back: bool = False  # the clocks went back just before it
 
     def take(self, indices: Sequence[int]) -> "Block":
         def pick(items: Any) -> Any:
@@ -38,7 +39,15 @@ class Block(NamedTuple):
         rows, lines, keys, times = map(pick, self[:4])
         values = self.values[list(indices)]
         return Block(
-            rows, lines, keys, times, self.names, values, pick(self.sensors), pick(self.labels)
+            rows,
+            lines,
+            keys,
+            times,
+            self.names,
+            values,
+            pick(self.sensors),
+            pick(self.labels),
+            self.turns_back,
         )
 
     def readings(self) -> Iterator[dict[str, float]]:

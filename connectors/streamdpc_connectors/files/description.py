@@ -1,5 +1,6 @@
 """A plain description of a file. `guess` makes it, and the readers only follow it."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -19,6 +20,8 @@ class Overrides:
     skip_lines: int | None = None
     header: bool | None = None
     order: Literal["as-is", "reverse"] | None = None
+    sheet: str | None = None
+    unnamed: Literal["first", "last"] | None = None  # the column that a short header leaves out
     labels: str | None = None  # a column that is read, and kept from the detector
     optional: Sequence[str] = ()  # names from an earlier run's flags, which this file may lack
 
@@ -37,6 +40,9 @@ class Description:
     left_out: dict[str, str] = field(default_factory=dict)  # and why
     dated: bool = False  # the time column holds dates or clock times, not numbers
     reverse: bool = False
+    gathering: str = ""  # how the interval was chosen, in words
+    origin: str | None = None  # what the file was, if it has been turned into text
+    sensors: list[str] = field(default_factory=list)  # with one reading a line, the channels
     labels: str | None = None  # that column is read as one of the channels, but is none
 
     def __str__(self) -> str:
@@ -47,15 +53,20 @@ class Description:
             form = f"a table split by {mark}" + " with decimal commas" * (self.decimal == ",")
             form += f", passing over {self.passed_over} line(s) at the top" * bool(self.passed_over)
         parts = [
-            f"reading {form}" + ", newest first, so from the end" * self.reverse,
+            f"reading {self.origin or form}" + ", newest first, so from the end" * self.reverse,
             f"time: {' + '.join(layout.time_column) or 'none'}",
         ]
+        channels = self.sensors or [name for name in self.channels if name != self.labels]
+        more = f" and {len(channels) - 12} more" * (len(channels) > 12)
+        parts.append(f"channels: {', '.join(channels[:12]) or 'none yet'}{more}")
         if layout.name_field:
-            parts.append(f"channels: named by {layout.name_field}, values in {layout.value_field}")
-        else:
-            channels = [name for name in self.channels if name != self.labels]
-            more = f" and {len(channels) - 12} more" * (len(channels) > 12)
-            parts.append(f"channels: {', '.join(channels[:12]) or 'none yet'}{more}")
+            fields = {
+                "key": layout.key_field,
+                "name": layout.name_field,
+                "value": layout.value_field,
+            }
+            flags = " ".join(f"--{role}-field {shlex.quote(n)}" for role, n in fields.items() if n)
+            parts.append(f"one reading a line, as with {flags}{self.gathering}")
         if self.labels:
             parts.append(f"labels: {self.labels}")
         if self.left_out:

@@ -1,14 +1,14 @@
 """Look once at a bounded sample, and say what each field is."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
 from streamdpc_connectors.files.description import Description, Overrides
-from streamdpc_connectors.files.guess_table import INDEX
+from streamdpc_connectors.files.guess_header import INDEX
 from streamdpc_connectors.streams.counters import ROWS_TO_TELL, bookkeeping
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.layout import Layout, covers, wanted
@@ -28,8 +28,15 @@ logger = logging.getLogger("streamdpc")
 Sample = Sequence[dict[str, Any]]
 
 
-def guess_fields(described: Description, sample: Sample, layout: Layout, given: Overrides) -> None:
-    """Fill in the description's layout, channels and order."""
+def guess_fields(
+    described: Description,
+    sample: Sample,
+    layout: Layout,
+    given: Overrides,
+    wider: Callable[[], Sample],
+) -> None:
+    """Fill in the description's layout, channels and order. ``wider`` samples the whole file."""
+    described.channels, described.left_out = [], {}
     names = described.names or list(dict.fromkeys(name for row in sample for name in row))
     _check_names(names, layout, given, closed=described.kind != "JSON Lines")
     if column := given.labels:
@@ -79,9 +86,13 @@ def guess_fields(described: Description, sample: Sample, layout: Layout, given: 
 
     stamps = [" ".join(str(row.get(name)) for name in time) for row in one_stream] if time else []
     described.dated = 2 * sum(map(looks_like_time, stamps[:50])) > len(stamps[:50])
+    if layout.day_first is None and set(map(date_order, stamps)) - {None} == {"either"}:
+        stamps += [str(row.get(time[0])) for row in wider()]
     day_first = _day_first(stamps, layout)
     described.layout = replace(layout, time_column=time, ignore=ignore, day_first=day_first)
-    described.reverse = given.order == "reverse" or (not given.order and _falls(stamps, day_first))
+    described.reverse = given.order == "reverse" or (
+        not given.order and _falls(stamps[: len(one_stream)], day_first)
+    )
 
 
 def _check_names(names: list[str], layout: Layout, given: Overrides, closed: bool) -> None:

@@ -1,20 +1,17 @@
 """Guess a table's delimiter, header and decimal mark from its first lines."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Callable
 
 from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import SPACES, Description, Overrides
+from streamdpc_connectors.files.guess_header import choose_header, column_names
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.limits import MAX_FIELDS
 from streamdpc_connectors.streams.times import looks_like_time
 from streamdpc_connectors.streams.values import AMBIGUOUS, bare, parse_number
 
-logger = logging.getLogger("streamdpc")
-
-INDEX = "(index)"  # the name of a first column that has none
 Rows = list[tuple[int, list[str]]]
 
 
@@ -40,10 +37,10 @@ def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[l
     if not data:
         raise NoRows("it has a header and no rows")
     above = [cells for _, cells in rows[:start]]
-    header = None if given.header is False else _header(above, width)
+    header = None if given.header is False else choose_header(above, data)
     description = Description(
         "table",
-        names=_names(header, data),
+        names=column_names(header, data, given.unnamed),
         delimiter=delimiter,
         decimal=given.decimal or _decimal(rows[start:]),
         first_line=rows[start][0],
@@ -137,43 +134,6 @@ def _is_numbered_header(rows: Rows) -> bool:
         and len(rows) > 1
         and not all(cell.strip().isdigit() for cell in rows[1][1])
     )
-
-
-def _header(above: list[list[str]], width: int) -> list[str] | None:
-    """Choose the fullest row that fits: a title has fewer cells, and units come after it."""
-    fitting = []
-    for cells in above:
-        cells = [cell.strip() for cell in cells]
-        if cells[0] == "#":
-            cells = cells[1:]
-        while len(cells) > width and not cells[-1]:
-            cells.pop()
-        if cells and len(cells) in (width, width - 1):
-            fitting.append([cells[0].removeprefix("# "), *cells[1:]])
-    if not fitting and above and len(above[-1]) > max(width / 2, 1):
-        raise InputError(
-            f"the header has {len(above[-1])} names, but the rows have {width} cells: pass "
-            "--delimiter, or --no-header to number the columns"
-        )
-    return max(fitting, key=lambda cells: len(set(cells) - {""}), default=None)
-
-
-def _names(header: list[str] | None, data: list[list[str]]) -> list[str]:
-    width = len(data[0])
-    if header is None:
-        return [f"column_{j + 1}" for j in range(width)]
-    if len(header) < width:  # either each row ends in a delimiter, or R left its index unnamed
-        header = ["", *header] if any(cells[-1].strip() for cells in data) else [*header, ""]
-    if not header[0] or header[0] == "Unnamed: 0":
-        header = [INDEX, *header[1:]]
-    names: dict[str, None] = {}
-    for j, given in enumerate(header):
-        name = " ".join(given.split("\n")) or f"column_{j + 1}"
-        while name in names:
-            name = f"{name}_{j + 1}"
-            logger.warning("two columns are named %.80r, so the later one is %.80r", given, name)
-        names[name] = None
-    return list(names)
 
 
 def _decimal(rows: Rows) -> str | None:

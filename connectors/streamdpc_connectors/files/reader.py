@@ -3,52 +3,144 @@
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, count
-from typing import Any
+from dataclasses import replace
+from functools import cache
+from itertools import chain, count, islice
+from typing import Any, cast
 
+from streamdpc_connectors.files import documents, workbooks
 from streamdpc_connectors.files.blocks import Block, Faults, backwards
+from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import Description, Overrides
-from streamdpc_connectors.files.guess import guess_fields
+from streamdpc_connectors.files.guess import Sample, guess_fields
+from streamdpc_connectors.files.guess_shape import (
+    guess_shape,
+    possible_names,
+    step_of_sample,
+    usual_step,
+)
 from streamdpc_connectors.files.guess_table import NoRows, guess_table
 from streamdpc_connectors.files.labels import split_labels, warn_of_labels
+from streamdpc_connectors.files.sorting import SortedReadings
 from streamdpc_connectors.files.tables import TableReader, until_fault
 from streamdpc_connectors.files.text import TOO_LONG, Lines, Source
 from streamdpc_connectors.streams.errors import BadRecord, InputError
-from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.layout import Layout, wanted
 from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
 from streamdpc_connectors.streams.messages import decode, flatten
 from streamdpc_connectors.streams.rows import Row, RowReader
+from streamdpc_connectors.streams.times import duration_text
 
 logger = logging.getLogger("streamdpc")
 
 
+# A sample of a whole file is at most `_MOST_RUNS` evenly spread runs of this many lines.
+_RUN, _MOST_RUNS = 2000, 8
+
+
 def read_blocks(
-    source: Source, layout: Layout, given: Overrides, faults: Faults
+    source: Source,
+    layout: Layout,
+    given: Overrides,
+    faults: Faults,
+    gathers: bool = False,
+    may_reshape: bool = False,
 ) -> tuple[Description, Iterator[Block]]:
-    """Return what the file was taken to be, and its rows, oldest first."""
-    chunks: Iterable[list[Any]]
+    """Return what the file was taken to be, and its rows, oldest first.
+
+    The decisions are, in order: the format, the table's names, what each field is, whether there
+    is one reading a line (if ``may_reshape``), and the order. A caller that ``gathers`` such
+    readings gets them sorted.
+    """
+    described, sample, chunks, given = _open(source, given)
+    if not sample:
+        raise InputError("it has no rows")
+    wider = cache(lambda: sample if source.live else _sample_whole(source, described, given))
+    guess_fields(described, sample, layout, given, wider)
+    is_plain = not (layout.key_field or layout.interval or layout.columns or given.labels)
+    shaped = None
+    if may_reshape and is_plain and described.layout.time_column and possible_names(described):
+        shaped = guess_shape(described, wider(), layout)
+    if shaped:
+        guess_fields(described, sample, shaped, given, wider)
+
+    blocks = _blocks(described, chunks, given, faults)
+    layout, step = described.layout, 0.0
+    if gathers and layout.name_field and not (source.live or given.order):
+        readings = SortedReadings(blocks, layout.day_first, faults, described.reverse)
+        described.sensors, described.reverse = list(readings.names), False
+        step = usual_step(((r.key, r.name), r.time) for r in readings.first) if shaped else 0.0
+        blocks = readings.blocks(step or cast(float, layout.interval))
+    elif layout.name_field:
+        names = dict.fromkeys(str(row.get(layout.name_field)) for row in wider())
+        described.sensors = [name for name in names if wanted(layout, name)]
+        step = step_of_sample(wider(), layout) if shaped else 0.0
+    if shaped:
+        described.layout = replace(layout, interval=step, grace=None)
+        described.gathering = (
+            f" --interval {duration_text(step)} (those flags override this, as does --columns)"
+        )
+    logger.info("%s", described)
+    warn_of_labels(set(described.channels) - {given.labels, *layout.columns}, sample)
+    return described, backwards(blocks) if described.reverse else blocks
+
+
+def _open(
+    source: Source, given: Overrides
+) -> tuple[Description, Sample, Iterable[list[Any]], Overrides]:
+    """Return the description so far, the first rows, all the lines, and how to read those."""
     if source.magic == b"PAR1":
         batches = _parquet_batches(source)
         first = next(batches, [])
-        chunks = chain([first], batches)
-        described, sample = Description("Parquet"), _fields(first[:300])
-    else:
-        chunks = Lines(source, given.encoding)
-        described, sample = _sample_text(chunks, given)
-    if not sample:
-        raise InputError("it has no rows")
-    guess_fields(described, sample, layout, given)
-    logger.info("%s", described)
-    warn_of_labels(set(described.channels) - {given.labels, *layout.columns}, sample)
+        return Description("Parquet"), _fields(first[:300]), chain([first], batches), given
+    origin = None
+    if source.magic in workbooks.MAGICS:
+        with source.converted() as out:
+            origin = workbooks.write_sheet(source.file, source.size, given.sheet, out)
+        given = replace(given, encoding="utf-8", delimiter=",")
+    lines = Lines(source, given.encoding)
+    if not (origin or given.skip_lines) and documents.is_document(lines.opening, source.live):
+        with source.converted() as out:
+            out.writelines(documents.as_lines(lines.texts))
+        origin, given = "a JSON document", replace(given, encoding="utf-8")
+        lines = Lines(source, given.encoding)
+    described, sample = _sample_text(lines, given)
+    described.origin = origin
+    return described, sample, lines, given
+
+
+def _blocks(
+    described: Description, chunks: Iterable[list[Any]], given: Overrides, faults: Faults
+) -> Iterator[Block]:
     reader = RowReader(described.layout, described.decimal, find_time=False)
     reader.notices.told.update(n for n, why in described.left_out.items() if why == "text")
     if described.kind == "table":
         blocks = TableReader(described, reader, faults).read(chunks)
     else:
         blocks = _read_objects(chunks, given.skip_lines or 0, reader, faults)
-    if given.labels:
-        blocks = split_labels(blocks, given.labels)
-    return described, backwards(blocks) if described.reverse else blocks
+    return split_labels(blocks, given.labels) if given.labels else blocks
+
+
+def _sample_whole(source: Source, described: Description, given: Overrides) -> Sample:
+    """Read a file on disk through, apart from the reader that has begun on it."""
+    runs: list[list[Any]] = []
+    stride = 1
+    with source.from_start(), suppress(InputError):  # the real reader will report any damage
+        is_text = described.kind != "Parquet"
+        items = chain.from_iterable(
+            Lines(source, given.encoding) if is_text else _parquet_batches(source)
+        )
+        items = islice(items, described.first_line, None)  # type: ignore[assignment]
+        for i, run in enumerate(iter(lambda: list(islice(items, _RUN)), [])):
+            if i % stride == 0:
+                runs.append([item for item in run if not is_text or len(item) < 2000])
+            if len(runs) > _MOST_RUNS:
+                runs, stride = runs[::2], 2 * stride
+    lines = list(chain.from_iterable(runs))
+    if described.kind != "table":
+        return _fields(lines)
+    rows = (cells for _, cells in split_rows(lines, described.delimiter, final=True) if cells)
+    return [dict(zip(described.names, map(str.strip, cells), strict=False)) for cells in rows]
 
 
 def _sample_text(lines: Lines, given: Overrides) -> tuple[Description, list[dict[str, Any]]]:
@@ -75,8 +167,6 @@ def _sample_text(lines: Lines, given: Overrides) -> tuple[Description, list[dict
 
 def _is_json_lines(lines: list[str]) -> bool:
     first = lines[0] if lines else ""
-    if first in ("[", "{") or first.startswith(("[{", "[[")):
-        raise InputError("this is one JSON document, and JSON Lines has an object on each line")
     return first.startswith("{") or 2 * sum(line.startswith("{") for line in lines) > len(lines)
 
 

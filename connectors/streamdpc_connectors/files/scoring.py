@@ -16,7 +16,7 @@ from streamdpc_connectors.files.state import RunState
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.stream import Stream
-from streamdpc_connectors.streams.times import parse_time, seconds_of
+from streamdpc_connectors.streams.times import duration_text, parse_time, seconds_of
 
 logger = logging.getLogger("streamdpc")
 
@@ -30,6 +30,7 @@ _BY_ROW = (
     "expected",
     "incident",
 )
+_GUESSED = ("key_field", "name_field", "value_field", "interval")
 
 
 class Part(NamedTuple):
@@ -69,8 +70,8 @@ class FileScorer:
 
     def check(self, described: Description) -> None:
         """Refuse a file from elsewhere, before anything is written."""
-        if not described.layout.name_field and described.channels:
-            self._require_known({*described.channels, *described.left_out}, self.state.channels())
+        if present := {*described.sensors, *described.channels}:
+            self._require_known({*present, *described.left_out}, self.state.channels())
         named = {
             "--kind": self.state.template.kinds,
             "--min-change": self.state.template.min_change,
@@ -81,6 +82,8 @@ class FileScorer:
 
     def score(self, described: Description, blocks: Iterable[Block]) -> Iterator[Scored]:
         self.layout, self._trusted = described.layout, described.trusted
+        if described.gathering:  # later files are read the same way
+            self.state.fields |= {name: getattr(self.layout, name) for name in _GUESSED}
         if self.layout.day_first is not None:  # a later file's dates may not show it
             self.state.fields["day_first"] = self.layout.day_first
         for stream in self.state.streams.values():
@@ -124,6 +127,9 @@ class FileScorer:
                     [Row(stream.key, *r) for r in stream.gatherer.flush()]
                 )
             self._end_history(stream)
+        gatherers = [s.gatherer for s in self.state.streams.values() if s.gatherer]
+        if needed := max((gatherer.grace_needed for gatherer in gatherers), default=0):
+            logger.warning("--grace %s would have kept every late reading", duration_text(needed))
         if self.layout.interval and self.state.path:
             logger.info("the last intervals stay open in %s, for the next run", self.state.path)
 
@@ -157,6 +163,9 @@ class FileScorer:
 
     def _gather(self, block: Block) -> list[Row]:
         rows = []
+        for stream in self.state.streams.values() if block.turns_back else ():
+            assert stream.gatherer
+            rows += [Row(stream.key, *r) for r in stream.gatherer.turn_back()]
         for i, readings in enumerate(block.readings()):
             stream = self._stream(block.keys[i])
             try:

@@ -8,10 +8,13 @@ import os
 import select
 import stat
 import sys
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator
-from typing import Any, cast
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import IO, Any, cast
 
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
@@ -33,8 +36,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\3\4": "a zip archive or an Excel workbook: unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
     b"\xfd7zX": "compressed with xz: unpack it first",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
     b"BZh9": "compressed with bzip2: unpack it first",
@@ -52,11 +53,35 @@ class Source:
     """An open file, or standard input for "-"."""
 
     def __init__(self, path: str) -> None:
-        self.file: Any = sys.stdin.buffer if path == "-" else open(path, "rb")  # noqa: SIM115
+        self._use(sys.stdin.buffer if path == "-" else open(path, "rb"))  # noqa: SIM115
+
+    def _use(self, file: Any) -> None:
+        self.file = file
         status = os.fstat(self.file.fileno())
         self.live = not stat.S_ISREG(status.st_mode)
         self.size = None if self.live else status.st_size
         self.magic: bytes = cast(Any, self.file).peek(4)[:4]
+
+    @contextmanager
+    def converted(self) -> Iterator[IO[bytes]]:
+        """Give a temporary file to write to, which then takes this one's place."""
+        with ExitStack() as stack:
+            file = stack.enter_context(tempfile.TemporaryFile())
+            yield file
+            stack.pop_all()
+        file.seek(0)
+        self.close()
+        self._use(file)
+
+    @contextmanager
+    def from_start(self) -> Iterator[None]:
+        """Go back to the start of a file on disk, for a while."""
+        place = self.file.tell()
+        self.file.seek(0)
+        try:
+            yield
+        finally:
+            self.file.seek(place)
 
     def position(self) -> int:
         return 0 if self.live else self.file.tell()
@@ -73,7 +98,10 @@ class Lines:
         self._source = source
         self.encoding = encoding
         self.sample: list[str] = []
-        self._chunks = self._split(self._decode(self._bytes()))
+        texts = self._decode(self._bytes())
+        self.opening = next(texts, "")
+        self.texts = chain([self.opening], texts)  # for a reader that wants no lines
+        self._chunks = self._split(self.texts)
 
     def __iter__(self) -> Iterator[list[str]]:
         sample, self.sample = self.sample, []

@@ -8,7 +8,7 @@ from typing import Any, cast
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.limits import MAX_FIELDS
-from streamdpc_connectors.streams.times import format_time
+from streamdpc_connectors.streams.times import duration_text, format_time
 
 logger = logging.getLogger("streamdpc")
 
@@ -42,13 +42,17 @@ class Gatherer:
         self.before_leap: int | None = None
         self.doubts = 0
         self.late = 0
+        self.grace_needed = 0.0  # seconds, to keep all that came late in this process
         self._starts: list[int] = []
 
     def add(self, time: int, readings: Mapping[str, float]) -> Gathered:
         """Take in readings, and return the rows that they close."""
         start = time - time % self.interval
         if self._closed(start) and not self._recant(time):
-            self._drop(time, "came after its interval had closed; a longer --grace would admit it")
+            needed = (cast(int, self.clock) - start) // self.interval * self.interval
+            self.grace_needed = max(self.grace_needed, needed / 1e6)
+            grace = duration_text(self.grace_needed)
+            self._drop(time, f"came after its interval had closed; --grace {grace} would keep it")
             return []
         self.doubts = 0
         if start not in self.open:
@@ -75,6 +79,11 @@ class Gatherer:
     def flush(self) -> Gathered:
         """Close every open interval."""
         return [self._close() for _ in range(len(self._starts))]
+
+    def turn_back(self) -> Gathered:
+        """Close every open interval, and take the next reading's time as it comes."""
+        self.clock, self.before_leap, self.leaps = None, None, []
+        return self.flush()
 
     def _closed(self, start: int) -> bool:
         return self.clock is not None and start + self.interval + self.grace <= self.clock

@@ -108,6 +108,12 @@ def format_time(micros: int) -> str:
     return moment.isoformat(timespec=digits).replace("+00:00", "Z")
 
 
+def duration_text(seconds: float) -> str:
+    """Write seconds as `parse_duration` reads them."""
+    unit = next((u for u in ("d", "h", "m") if seconds and seconds % _UNITS[u] == 0), "s")
+    return f"{seconds / _UNITS[unit]:f}".rstrip("0").rstrip(".") + unit
+
+
 def parse_duration(name: str, value: str | float | timedelta) -> float:
     """Return seconds from a number of them, or from text such as 500ms, 1s, 5m, 2h or 7d."""
     if isinstance(value, timedelta):

@@ -91,6 +91,10 @@ SAVED = {
     "JSON Lines": json_lines(RECORDS),
     "nested": json_lines({"meta": {"seq": i, "site": "n"}, "v": r} for i, r in enumerate(RECORDS)),
     "numbers as text": json_lines({k: str(v) for k, v in r.items()} for r in RECORDS),
+    "JSON array": json.dumps(RECORDS),
+    "wrapped JSON array": json.dumps({"n": N, "rows": RECORDS}, indent=1).encode("utf-16"),
+    "units above the names": f"s,m3/h,bar,°C\n{CLEAN}",
+    "a counter named #": FRAME.set_axis(range(1, N + 1)).to_csv(index_label="#"),
     "Parquet": FRAME.to_parquet(),
 }
 
@@ -169,7 +173,7 @@ def test_a_broken_row_is_skipped_or_stops_the_run(score, content, broken):
         ("time,a\n01/02/2024,1\n02/02/2024,2\n", ["--interval=1d"], "--day-first"),
         ("x" * 600_000, [], "limit"),
         (",".join(["1"] * 2001), [], "limit is 2000"),
-        (json.dumps(RECORDS), [], "JSON Lines"),
+        (json.dumps(RECORDS)[:-9], [], "not valid JSON"),
         (b"PK\3\4....", [], "Excel"),
         (SAVED["gzip"][:-20], [], "gzip"),
     ],
