@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 from river import compose
 
 from streamdpc import DPCDetector, DPCTransformer
+from streamdpc.engine.model.cycles import History
 from streamdpc.engine.model.schedules import schedules_of
 from streamdpc_connectors.cli import main
 from tests.situations import blamed, dated, pump, run, wander
@@ -109,6 +110,13 @@ def test_a_peak_that_never_comes(rng, has_times, seasons, told, columns, caplog)
     assert got.expected[noon, 0].min() > 2000
     assert got.is_anomaly[8 * DAY : 18 * DAY].mean() < 0.01
     assert "season" not in run(X, seasons=None).reason
+
+
+@pytest.mark.parametrize("period", [2, 3, 4, 5, 7, 12, 50])
+def test_a_short_cycle_is_found_as_itself_or_a_multiple(rng, period):
+    X = np.resize(rng.permutation(period), 512)[:, None] + 0.01 * rng.normal(size=(512, 1))
+    turns = History.blank(1).extended(X).period() / period
+    assert turns == pytest.approx(round(turns), abs=0.02) and turns >= 0.98
 
 
 def test_a_job_on_schedule_is_normal_only_then_and_is_missed(rng):

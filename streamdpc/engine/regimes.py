@@ -1,6 +1,6 @@
 """Keep a bounded set of a stream's other states, and put those that are normal to use."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,7 @@ class Regimes:
         columns, usual = model.scaling.columns, _usual(model)
         for i in reversed(range(len(self.all))):
             if self.all[i].is_like(new, columns, usual):
-                new, later = self.all.pop(i), new
-                new.join(later)
+                new = self.all.pop(i).joined(new)
                 break
         self.all.append(new)
         while len(self.all) > _MOST_STATES or sum(len(r.rows) for r in self.all) > _MOST_ROWS:
@@ -69,8 +68,9 @@ class Regimes:
                 states.anchor[slot, k], states.period[slot, k], states.leeway[slot, k] = schedule
 
     def move_columns(self, sources: Indices) -> None:
-        for regime in self.all:
-            regime.rows = np.where(sources >= 0, regime.rows[:, sources], np.nan)
+        self.all = [
+            replace(r, rows=np.where(sources >= 0, r.rows[:, sources], np.nan)) for r in self.all
+        ]
 
     def capture(self) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
         values = [asdict(regime) for regime in self.all]

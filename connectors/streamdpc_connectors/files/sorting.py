@@ -46,12 +46,13 @@ class SortedReadings:
                     yield parse(stamp, day_first), line, key, name, value
                 except ValueError as error:
                     faults.report(line, error)
+                    continue
+                if len(self.names) <= MAX_FIELDS:
+                    self.names[name] = None
 
         with _explained():
             self._database.execute("create table reading (time, line, key, name, value)")
             for block in (block for block in blocks if block.rows):
-                if len(self.names) <= MAX_FIELDS:
-                    self.names.update(dict.fromkeys(block.sensors or ()))
                 self._database.executemany(
                     "insert into reading values (?, ?, ?, ?, ?)", list(readings(block))
                 )

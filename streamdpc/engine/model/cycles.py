@@ -62,7 +62,8 @@ class History(NamedTuple):
         lag += int(correlation[lag : lag + lag // 4 + 1].argmax())
         length, turns = float(lag), 1
         while turns * length < 0.7 * _LENGTH:  # later turns place it more exactly
-            lags = range(round(turns * length) - 2, round(turns * length) + 3)
+            reach = min(int(length / 5), 2)  # never as far as the next peak
+            lags = range(round(turns * length) - reach, round(turns * length) + reach + 1)
             length = min(lags, key=lambda k: round(np.mean((x[k:] - x[:-k]) ** 2), 9)) / turns
             turns *= 2
         return length * self.stride[0]

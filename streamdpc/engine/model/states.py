@@ -6,6 +6,7 @@ known, and otherwise only when its beginnings keep to a schedule.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class States(Struct):
 
 @dataclass
 class Regime:
-    rows: Array  # a sample, by the window's columns
+    rows: Array  # a sample, by the window's columns; never changed
     starts: Array
     n_rows: int
     longest: int
@@ -50,12 +51,17 @@ class Regime:
     def is_blip(self) -> bool:
         return self.longest < 3
 
+    @cached_property
+    def _summary(self) -> tuple[Array, Array, Array]:
+        """Each column's count, median, and variance about that."""
+        ordered, known = np.sort(self.rows, axis=0), np.isfinite(self.rows).sum(axis=0)
+        centre = np.nan_to_num(ordered[known // 2 % len(ordered), np.arange(len(known))])
+        squares = np.add.reduce(np.nan_to_num(ordered - centre) ** 2)
+        return known, centre, squares / np.maximum(known, 1)
+
     def moments(self, columns: np.ndarray, usual: Array) -> tuple[Array, Array]:
         """Return the channels' medians and deviations, given their ``usual`` deviations."""
-        rows = self.rows[:, columns]
-        ordered, known = np.sort(rows, axis=0), np.isfinite(rows).sum(axis=0)
-        centre = np.nan_to_num(ordered[known // 2 % len(rows), np.arange(len(columns))])
-        variance = np.add.reduce(np.nan_to_num(rows - centre) ** 2) / np.maximum(known, 1)
+        known, centre, variance = (values[columns] for values in self._summary)
         variance = (self.n_rows * variance + _BORROWED * usual**2) / (self.n_rows + _BORROWED)
         least = np.maximum(1e-9 * np.abs(centre), 1e-140)
         return centre, np.where(known, np.maximum(np.sqrt(variance), least), 1e140)
@@ -64,11 +70,14 @@ class Regime:
         (a, p), (b, q) = self.moments(columns, usual), other.moments(columns, usual)
         return bool((np.abs(a - b) < _ALIKE * np.hypot(p, q)).all())
 
-    def join(self, other: "Regime") -> None:
-        self.rows = thinned(np.concatenate([self.rows, other.rows]))
-        self.starts = np.concatenate([self.starts, other.starts])[-_MOST_STARTS:]
-        self.n_rows, self.longest = self.n_rows + other.n_rows, max(self.longest, other.longest)
-        self.is_known |= other.is_known
+    def joined(self, later: "Regime") -> "Regime":
+        return Regime(
+            thinned(np.concatenate([self.rows, later.rows])),
+            np.concatenate([self.starts, later.starts])[-_MOST_STARTS:],
+            self.n_rows + later.n_rows,
+            max(self.longest, later.longest),
+            self.is_known or later.is_known,
+        )
 
     def schedules(self, step: float, is_dated: bool) -> list[Schedule]:
         return schedules_of(self.starts, step, is_dated, self.is_blip)
