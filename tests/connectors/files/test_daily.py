@@ -87,6 +87,13 @@ def test_a_poor_stamp_never_costs_a_new_row(cli, plant, fault, remembered, monke
     assert len(cli("score", plant[1500:], STATE).rows) == 1500
 
 
+def test_other_readings_of_the_same_dates_are_new(cli, plant, monkeypatch):
+    monkeypatch.setattr(seen, "_REMEMBERED", 100)
+    a, b = plant.assign(k="a"), plant.assign(k="b")
+    assert len(cli("score", a, b, a, "--key-field=k").rows) == 6000
+    assert len(cli("score", plant, plant + 1).rows) == 6000
+
+
 def test_state_of_format_1_skips_nothing(cli, plant):
     shutil.copy(Path(__file__).parents[2] / "data/format-1/detector", "state")
     assert len(cli("score", plant[:50].set_axis(list("abcd"), axis=1), STATE).rows) == 50
