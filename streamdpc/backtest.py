@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -158,6 +159,10 @@ def _days(times: Array) -> float | None:
     return float(steps[steps <= max(10 * np.median(steps), 7 * _DAY)].sum() / _DAY)
 
 
+def _seconds(time: Any) -> float:
+    return seconds(datetime.fromisoformat(time) if isinstance(time, str) else time)
+
+
 def backtest(
     verdicts: Verdicts, labels: Any, other_rates: Mapping[float, Verdicts] | None = None
 ) -> Backtest:
@@ -169,7 +174,7 @@ def backtest(
         From `DPCDetector.process_many`.
     labels
         For each row, 1 or True if it is in a known incident. Or else (start, end) pairs, both
-        included: times, or row numbers if the rows had no times.
+        included: datetimes or ISO text, or row numbers if the rows had no times.
     other_rates
         The verdicts of the same rows at other values of ``false_alarm_rate``.
 
@@ -187,7 +192,7 @@ def backtest(
     times = np.full(n, np.nan) if verdicts.times is None else many_seconds(verdicts.times)
     if (given.ndim == 2 and given.shape[1] == 2) or (n and not len(given)):
         axis = np.arange(n, dtype=float) if verdicts.times is None else times
-        spans = [timed_span(a, b, seconds(a), seconds(b), axis) for a, b in given.tolist()]
+        spans = [timed_span(a, b, _seconds(a), _seconds(b), axis) for a, b in given.tolist()]
     elif given.shape == (n,):
         try:
             marks = np.nan_to_num(given.astype(float)) != 0

@@ -73,6 +73,7 @@ def test_a_backtest(feed):
     assert result.false_per_day == pytest.approx(result.false_incidents / (2699 / 1440))
     assert result.other_rates[0.05].false_incidents > result.false_incidents
     assert backtest(got, [feed.index[[1995, 2099]], feed.index[[2500, 2519]]]).known == result.known
+    assert backtest(got, [(got.incidents[0].start, got.incidents[0].end)]).caught == 1
     with pytest.raises(ValueError, match="3000 rows"):
         backtest(got, labels[1:])
 

@@ -14,7 +14,7 @@ _MOST_CHARACTERS = 64 * 1024 * 1024
 _OPENING = re.compile(
     r'\[\s*([\[{\]]|$)|\{\s*\n|\{[^\n]{0,200}"(resultType"|result"\s*:\s*\[\s*\{\s*"metric")'
 )
-_WRAPPED_ARRAY = re.compile(r'\{[^\n]{0,500}":\s*\[\s*\{[^\n]*\s*')
+_WRAPPED_ARRAY = re.compile(r'\{[^\n]{0,500}":\s*\[\s*[\[{][^\n]*\s*')
 
 
 def is_document(opening: str, is_live: bool) -> bool:

@@ -20,6 +20,7 @@ from streamdpc_connectors.streams.times import (
     looks_like_epoch,
     looks_like_time,
     parse_time,
+    seconds_of,
 )
 from streamdpc_connectors.streams.values import to_number
 
@@ -87,7 +88,7 @@ def guess_fields(
     stamps = [" ".join(str(row.get(name)) for name in time) for row in one_stream] if time else []
     described.dated = 2 * sum(map(looks_like_time, stamps[:50])) > len(stamps[:50])
     if layout.day_first is None and set(map(date_order, stamps)) - {None} == {"either"}:
-        stamps += [str(row.get(time[0])) for row in wider()]
+        stamps += [" ".join(str(row.get(name)) for name in time) for row in wider()]
     day_first = _day_first(stamps, layout)
     described.layout = replace(layout, time_column=time, ignore=ignore, day_first=day_first)
     described.reverse = given.order == "reverse" or (
@@ -169,11 +170,28 @@ def _day_first(stamps: list[str], layout: Layout) -> bool | None:
         return layout.day_first
     if len(orders - {"either"}) == 1:
         return "day" in orders
+    if (order := _unbroken_order(stamps)) is not None:
+        return order
     if layout.interval:
         raise InputError(
             f"{stamps[0]!r} could be day first or month first: pass --day-first or --month-first"
         )
+    logger.warning(
+        "%r could be day first or month first, so the detector does without the dates: pass "
+        "--day-first or --month-first",
+        stamps[0],
+    )
     return None
+
+
+def _unbroken_order(stamps: list[str]) -> bool | None:
+    """Rows that run through a midnight do so without a jump under one reading only."""
+    longest = {}
+    for order in (True, False):
+        times = sorted(t for t in (seconds_of(stamp, order) for stamp in set(stamps)) if t == t)
+        longest[order] = max((b - a for a, b in pairwise(times)), default=0)
+    unbroken = [order for order, step in longest.items() if step < 86_400]
+    return unbroken[0] if len(unbroken) == 1 else None
 
 
 def _falls(stamps: list[str], day_first: bool | None) -> bool:

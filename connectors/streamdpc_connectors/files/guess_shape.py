@@ -27,7 +27,8 @@ _NAMING = re.compile(
     re.IGNORECASE,
 )
 _CODE = re.compile(
-    r"valid|quality|status|flag|code|^(q|qc|units?|uom|table|seq)$|(^|[\W_])id$|(?-i:[a-z]Id$)",
+    r"valid|quality|status|flag|code|integrity|(tag|sensor|item)id$"
+    r"|^(q|qc|units?|uom|table|seq)$|(^|[\W_])id$|(?-i:[a-z]Id$)",
     re.IGNORECASE,
 )
 _VALUE = re.compile(r"value|^val$|reading", re.IGNORECASE)

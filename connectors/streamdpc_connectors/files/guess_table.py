@@ -12,6 +12,7 @@ from streamdpc_connectors.streams.limits import MAX_FIELDS
 from streamdpc_connectors.streams.times import looks_like_time
 from streamdpc_connectors.streams.values import AMBIGUOUS, bare, parse_number
 
+_MANY = 200
 Rows = list[tuple[int, list[str]]]
 
 
@@ -85,6 +86,8 @@ def _delimiter(lines: list[str]) -> str:
         )
         if width < 2 or (delimiter == "," and _is_one_column_with_decimal_commas(filled)):
             return 0.0, False
+        if delimiter == SPACES and not any(_is_number(cell) for cells in even for cell in cells):
+            return 0.0, False  # it has only split a date from its clock
         return round(values / len(rows) / min(width, 50), 1), values > 0
 
     merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", ",", "|", SPACES)}
@@ -103,6 +106,10 @@ def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
 def _first_data_row(rows: Rows, width: int) -> int:
     """Find the first row that is like the later ones: values where they have values."""
     numeric = [cells for _, cells in rows if len(cells) == width and any(map(_is_number, cells))]
+    if not numeric and len(rows) > _MANY:  # a sensor that reads in words may come first
+        numeric = [
+            cells for _, cells in rows if len(cells) == width and any(map(looks_like_time, cells))
+        ]
     later = numeric[-20:]
     if not later:
         raise NoRows("no row holds numbers; if some do, pass --delimiter")
@@ -122,7 +129,11 @@ def _first_data_row(rows: Rows, width: int) -> int:
             return False
         return 2 * sum(parse_number(cell) is not None for cell in filled) > len(filled)
 
-    return next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
+    def begins(i: int) -> bool:  # a title may have a date in just the right column
+        ahead = rows[i : i + (1 if any(map(_is_number, rows[i][1])) else 4)]
+        return all(is_data(cells) for _, cells in ahead)
+
+    return next(filter(begins, range(len(rows))), len(rows))
 
 
 def _is_numbered_header(rows: Rows) -> bool:

@@ -19,9 +19,11 @@ from streamdpc_connectors.streams.times import (
     DATE_ONLY,
     date_order,
     format_time,
+    local_seconds,
     looks_like_time,
     parse_time,
     seconds_of,
+    zone_offset,
 )
 
 _RATES = (0.0001, 0.001, 0.01)
@@ -99,7 +101,7 @@ class _Trial:
         for rate, other in self.others.items():
             other.false_alarm_rate = rate
         self.alarms: dict[float, list[Alarms]] = {rate: [] for rate in (self.rate, *self.others)}
-        self.columns: list[tuple[Array, np.ndarray, np.ndarray]] = []  # seconds, rows, labels
+        self.columns: list[tuple[np.ndarray, ...]] = []  # seconds, local ones, rows, labels
         self.n_rows, self.in_history = 0, False
 
     def add(self, part: Part) -> None:
@@ -115,7 +117,12 @@ class _Trial:
                 verdicts = process(other, block.values, block.names, part.seconds, None, False)
             self.alarms[rate].append(Alarms.of(verdicts, self.n_rows))
         self.columns.append(
-            (part.seconds, np.array(block.rows), np.array(block.labels or [], bool))
+            (
+                part.seconds,
+                local_seconds(part.seconds, block.times),
+                np.array(block.rows),
+                np.array(block.labels or [], bool),
+            )
         )
         self.n_rows, self.in_history = self.n_rows + len(block.rows), part.is_normal
 
@@ -135,12 +142,12 @@ class Backtester:
     def result(self, day_first: bool | None) -> Backtest:
         found: dict[float, list[Backtest]] = {}
         for key, trial in ((key, trial) for key, trial in self.trials.items() if trial.n_rows):
-            times, rows, labels = map(np.concatenate, zip(*trial.columns, strict=True))
+            times, local, rows, labels = map(np.concatenate, zip(*trial.columns, strict=True))
             if self.known is None:
-                spans = labelled_spans(labels, times, _Stamps(times, rows))
+                spans = labelled_spans(labels, times, _Stamps(local, rows))
             else:
                 mine = [known for known in self.known if known.key in (None, key)]
-                spans = [self._span(known, times, rows, day_first) for known in mine]
+                spans = [self._span(known, times, local, rows, day_first) for known in mine]
             for rate, parts in trial.alarms.items():
                 alarms = Alarms(*map(np.concatenate, zip(*parts, strict=True)))
                 found.setdefault(rate, []).append(compare(alarms, spans, times, key))
@@ -149,7 +156,9 @@ class Backtester:
         result.other_rates.update(rates)
         return result
 
-    def _span(self, known: Known, times: Array, rows: np.ndarray, day_first: bool | None) -> Span:
+    def _span(
+        self, known: Known, times: Array, local: Array, rows: np.ndarray, day_first: bool | None
+    ) -> Span:
         line, start, end, _ = known
         if start.isdigit() and end.isdigit() and np.isnan(seconds_of(end, None)):
             span = timed_span(start, end, int(start), int(end), rows)
@@ -166,7 +175,10 @@ class Backtester:
                 raise ValueError("it ends before it starts")
         except ValueError as error:
             raise ValueError(f"{self.path}: line {line}: {error}") from None
-        return timed_span(start, end, first, last, times)
+        if zone_offset(start) is not None:
+            return timed_span(start, end, first, last, times)
+        span = timed_span(start, end, first, last, local)  # with no zone it is in the feed's own
+        return span._replace(start_seconds=first + (times - local)[span.rows[:1]].sum())
 
 
 class _Stamps:

@@ -30,6 +30,7 @@ from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
 from streamdpc_connectors.streams.messages import decode, flatten
 from streamdpc_connectors.streams.rows import Row, RowReader
 from streamdpc_connectors.streams.times import duration_text
+from streamdpc_connectors.streams.values import to_number
 
 logger = logging.getLogger("streamdpc")
 
@@ -56,6 +57,10 @@ def read_blocks(
     if not sample:
         raise InputError("it has no rows")
     wider = cache(lambda: sample if source.live else _sample_whole(source, described, given))
+    if not any(
+        to_number(value) is not None for row in sample for value in row.values() if value != ""
+    ):
+        sample = wider() or sample
     guess_fields(described, sample, layout, given, wider)
     is_plain = not (layout.key_field or layout.interval or layout.columns or given.labels)
     shaped = None

@@ -16,7 +16,13 @@ from streamdpc_connectors.files.state import RunState
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.stream import Stream
-from streamdpc_connectors.streams.times import duration_text, parse_time, seconds_of
+from streamdpc_connectors.streams.times import (
+    duration_text,
+    local_seconds,
+    parse_time,
+    seconds_of,
+    zone_offset,
+)
 
 logger = logging.getLogger("streamdpc")
 
@@ -115,9 +121,14 @@ class FileScorer:
                 yield self._score(block, seconds)
         if present:
             self._require_known(present, known)
-            for names, what in ((present - known, "new"), (known - present, "gone")):
-                if names:
-                    logger.warning("channels that are %s: %s", what, _listed(names))
+            if came := present - known:
+                logger.warning("channels that are new: %s", _listed(came))
+            if went := known - present:
+                logger.warning(
+                    "channels that are gone: %s; they alarm as silent, and if that is meant, "
+                    "`streamdpc accept --state` ends it",
+                    _listed(went),
+                )
 
     def finish(self) -> Iterator[Scored]:
         """Score the intervals that are still open, unless they are kept for the next run."""
@@ -215,6 +226,8 @@ class FileScorer:
             return [row < int(until) for row in block.rows]
         if np.isnan(seconds).all():
             raise InputError("--normal-until is a time, but the rows have no dates: give a row")
+        if zone_offset(until) is None:
+            seconds = local_seconds(seconds, block.times)
         try:
             later = (seconds >= parse_time(until, self.layout.day_first) / 1e6).tolist()
         except ValueError as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamdpc.hosting import Array
 from streamdpc_connectors.files.blocks import Block
+from streamdpc_connectors.streams.times import date_order, seconds_of
 
 _REMEMBERED = 20_000  # rows, shared among the streams
 _MOST_SHARERS = 40
@@ -93,9 +94,13 @@ class Seen:
     def are_new(self, block: Block, times: Array) -> np.ndarray:
         """Say which rows are new, and remember them."""
         new, streams = np.ones(len(times), bool), defaultdict(list)
+        stamped = times
+        if date_order(block.times[0]):  # a mark must not depend on an order that is found later
+            stamped = np.array([seconds_of(stamp, True) for stamp in block.times])
+            times = np.where(np.isnan(times), stamped, times)
         for i in np.flatnonzero(np.isfinite(times)).tolist():
             streams[block.keys[i]].append(i)
-        marks = self._marks(block, times)
+        marks = self._marks(block, stamped)
         for key, rows in streams.items():
             history = self._histories[key]
             room = _REMEMBERED // min(len(self._histories), _MOST_SHARERS)

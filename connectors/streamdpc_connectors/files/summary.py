@@ -70,7 +70,7 @@ class Summary:
         )
         shown = self._weightiest or self._unusual
         if self.rows and self.warming_up == self.rows:
-            head += "; the feed ended before warm-up did, so try a lower --warmup"
+            head += "; the feed ended before warm-up did, so try a lower --warmup or --normal-until"
         elif self.incidents > 1:
             head += (
                 f"; the {len(shown)} weightiest first"

@@ -1,6 +1,7 @@
 """Read a table's lines into blocks, by its description."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -23,6 +24,7 @@ class TableReader:
     def __init__(self, described: Description, reader: RowReader, faults: Faults) -> None:
         self.described, self.reader, self.faults = described, reader, faults
         self.next_row = 0
+        self.follows_annotation = False
         layout, numeric = described.layout, set(described.channels)
         self.dtype = np.dtype(
             [(f"c{j}", "f8" if name in numeric else "O") for j, name in enumerate(described.names)]
@@ -90,6 +92,8 @@ class TableReader:
             if cells is None:
                 pending += lines[i:]
                 return
+            if self._is_annotation(cells):
+                continue
             self.next_row += 1
             try:
                 row = self._row(cells)
@@ -98,6 +102,12 @@ class TableReader:
                 continue
             if row.readings or not self.described.layout.name_field:
                 yield self.next_row - 1, first + i, row
+
+    def _is_annotation(self, cells: list[str]) -> bool:
+        """A further table may begin as the first did: lines such as #datatype, then a header."""
+        is_header = self.follows_annotation and cells[1:] == self.described.names[1:]
+        self.follows_annotation = bool(re.fullmatch(r"#[a-z]{3,}", cells[0]))
+        return is_header or (self.follows_annotation and self.described.passed_over > 0)
 
     def _row(self, cells: list[str]) -> Row:
         names, layout = self.described.names, self.described.layout

@@ -25,6 +25,8 @@ DATE_ONLY = re.compile(_DATE, re.IGNORECASE)
 CLOCK_ONLY = re.compile(_CLOCK, re.IGNORECASE)
 _TIME_TEXT = re.compile(rf"{_DATE}($|[T _,].{{0,40}}$)|{_CLOCK}$", re.IGNORECASE)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d")
+_DATE_AND_CLOCK = re.compile(r"([\d/.-]{6,10})[ T,]+([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
+_OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?(?:([+-])(\d\d):?(\d\d)|z)$", re.IGNORECASE)
 _UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -85,7 +87,29 @@ def _is_compact_date(text: str) -> bool:
     return bool(re.fullmatch(r"(19|20)\d\d(0\d|1[012])[0-3]\d", text))
 
 
+def zone_offset(value: Any) -> float | None:
+    """Return the seconds by which a time's own zone is ahead of UTC, if it names one."""
+    if not (match := _OFFSET.search(str(value).strip())):
+        return None
+    return int(f"{match[1]}1") * (3600.0 * int(match[2]) + 60 * int(match[3])) if match[1] else 0.0
+
+
+def local_seconds(seconds: Any, stamps: list[Any]) -> Any:
+    """Return an array of times as the clocks where they were written showed them."""
+    if zone_offset(stamps[0]) is None:
+        return seconds
+    return seconds + [zone_offset(stamp) or 0.0 for stamp in stamps]
+
+
 def _parse_text(text: str, day_first: bool | None) -> int:
+    if match := _DATE_AND_CLOCK.fullmatch(text):  # the library is slow, and a day has many rows
+        seconds = 3600 * int(match[2]) + 60 * int(match[3]) + int(match[4] or 0)
+        return _parse_any(match[1], day_first) + 10**6 * seconds
+    return _parse_any(text, day_first)
+
+
+@lru_cache(maxsize=64)
+def _parse_any(text: str, day_first: bool | None) -> int:
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:

@@ -94,6 +94,23 @@ def test_other_readings_of_the_same_dates_are_new(cli, plant, monkeypatch):
     assert len(cli("score", plant, plant + 1).rows) == 6000
 
 
+def test_dates_that_could_be_either_way_round(cli, plant):
+    plant = plant.shift(1, "D")
+    frame = plant.set_axis(plant.index.strftime("%d/%m/%Y %H:%M"))
+    assert list(cli("score", frame).rows.score) == list(cli("score", plant).rows.score)
+    assert "--day-first" in cli("score", frame[:900], STATE).stderr
+    assert len(cli("score", frame[800:], STATE).rows) == 2100
+
+
+def test_a_time_with_no_zone_is_in_the_feeds_own(cli, plant):
+    Path("known").write_text("2025-03-04 08:20,2025-03-04 11:00")
+    result = cli(
+        "score", plant.tz_localize("Asia/Tokyo"), "--known=known", "--normal-until=2025-03-03 10:00"
+    )
+    assert (result.rows.status == "warming_up").sum() == 600
+    assert "caught after 10 min" in result.stderr
+
+
 def test_state_of_format_1_skips_nothing(cli, plant):
     shutil.copy(Path(__file__).parents[2] / "data/format-1/detector", "state")
     assert len(cli("score", plant[:50].set_axis(list("abcd"), axis=1), STATE).rows) == 50

@@ -98,6 +98,17 @@ def test_names_beside_several_readings_are_a_key_and_a_status_is_neither(cli, pl
     ) == {"a", "b"}
 
 
+def test_numbered_tags_a_sensor_in_words_and_further_tables(cli, plant):
+    frame, right = long(plant), list(cli("score", plant).rows.score)
+    numbered = frame.assign(tag=frame.tag.map({n: i for i, n in enumerate(sorted(plant))}))
+    assert list(cli("score", numbered.rename(columns={"tag": "tagid"})).rows.score) == right
+    door = pd.DataFrame({"tag": "door", "value": "off"}, plant.index[:400])
+    assert list(cli("score", pd.concat([door, frame])).rows.score) == right
+    tables = (f"#datatype,string,double\n{part.to_csv()}" for _, part in frame.groupby("tag"))
+    Path("f").write_text("\n".join(tables))
+    assert list(cli("score", "f", "--strict").rows.score) == right
+
+
 def test_a_guessed_shape_is_kept_in_the_state(cli, plant):
     parts = [cli("score", long(part), "--state=s").rows for part in (plant[:900], plant[800:])]
     assert list(pd.concat(parts).score) == list(cli("score", plant).rows.score[:-2])
@@ -107,7 +118,13 @@ def test_a_workbook_gets_the_guesses_of_a_text_file(cli, plant):
     book = openpyxl.Workbook()
     book.active.append(["Notes", 1])
     sheet = book.create_sheet("Log")
-    for row in (["North site"], [], ["time", *plant], [None, "rpm", "A", "bar", "°C"]):
+    for row in (
+        ["North site"],
+        [plant.index[0]],
+        [],
+        ["time", *plant],
+        [None, "rpm", "A", "bar", "°C"],
+    ):
         sheet.append([None, *row])
     for row in plant[:1500].itertuples():
         sheet.append([None, *row])
