@@ -52,12 +52,28 @@ def arguments_of(detector: DPCDetector) -> dict[str, Any]:
 
 def score_and_learn(
     detector: DPCDetector, x: dict[Any, Any], t: float | None, stamp: Any
-) -> Verdict:
-    """Return as much of a verdict as a record needs. ``stamp`` is the time as it is to be shown."""
-    verdict = detector._verdict(x, t, in_full=False)
-    detector._track(x, t, stamp)
+) -> tuple[Verdict, list[Incident]]:
+    """Return as much of a verdict as a record needs, and the incidents that it closes or opens.
+
+    ``stamp`` is the time as it is to be shown.
+    """
+    verdict, tracker = detector._verdict(x, t, in_full=False), detector._tracker
+    before = tracker.open
+    incidents = detector._track(x, t, stamp)
+    if tracker.open is not before:
+        incidents += tracker.current()
     detector._feed.learn_judged(x, t)
-    return verdict
+    return verdict, incidents
+
+
+def compile_for(detector: DPCDetector) -> None:
+    """Compile or load the code that such a detector runs, so that no row has to wait for it."""
+    small = {"window_size": 100, "warmup": 60, "refit_every": 50, "kinds": None}
+    trial, rng = detector.clone(small), np.random.default_rng(0)
+    rows = 20 + rng.normal(size=(200, 1)) + 0.1 * rng.normal(size=(200, 4))
+    rows[::17, 0], rows[150, 1] = np.nan, 40
+    for row in rows.tolist():
+        score_and_learn(trial, dict(enumerate(row)), None, None)
 
 
 def process(
@@ -95,6 +111,12 @@ def seasons_of(detector: DPCDetector) -> list[str]:
 
 def channels_of(detector: DPCDetector) -> list[Hashable]:
     return detector._feed.engine.channels.keys
+
+
+def standing_of(detector: DPCDetector) -> tuple[int, bool]:
+    """Return how many channels it has, and whether it is warm."""
+    engine = detector._feed.engine
+    return len(engine.channels.keys), engine.ready
 
 
 def refit_seconds(detector: DPCDetector) -> float:

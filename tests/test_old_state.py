@@ -15,15 +15,14 @@ from streamdpc import DPCDetector, DPCTransformer
 from streamdpc.hosting import detector_from_bytes, detector_to_bytes, pack, unpack
 from streamdpc_connectors import Layout, quix
 from streamdpc_connectors.cli import main
-from streamdpc_connectors.kafka.partition import Partition, Recipe
-from streamdpc_connectors.streams.rows import RowReader
-from streamdpc_connectors.streams.saved import Saved
+from streamdpc_connectors.kafka.partition import Partition
 from tests import synthetic
+from tests.connectors.kafka.rig import job_for, parts_of, reopened
 from tests.connectors.kafka.test_quix import Store
 
 SAMPLES = Path(__file__).parent / "data" / "format-1"
 SETTINGS = {"window_size": 100, "warmup": 60}
-RECIPE = Recipe(DPCDetector(**SETTINGS), Layout(interval="1s"), 10, 3600)
+JOB = job_for(SETTINGS, Layout(interval="1s"), max_streams=10, idle_timeout=3600)
 SAVED_AT = 230  # in a hold
 
 
@@ -60,13 +59,13 @@ def pickles(path, rows):
 
 
 def checkpoint(path, rows):
-    given = RECIPE, RowReader(RECIPE.layout)
-    if path.exists():
-        partition = Partition.from_saved(Saved(path.read_bytes()), 0, *given)
-    else:
-        partition = Partition(0, 0, *given)
+    body = path.with_suffix(".body")  # format 1 has none
+    parts = [part.read_bytes() for part in (path, body) if part.exists()]
+    partition = reopened(parts, JOB) if parts else Partition(0, 0, JOB)
     scores = [r["score"] for value in messages(rows) for r in partition.take(b"k", value, 0)]
-    path.write_bytes(partition.to_bytes())
+    head, *parts = parts_of(partition.begin_snapshot())
+    path.write_bytes(head)
+    body.write_bytes(b"".join(parts))
     return scores
 
 

@@ -14,6 +14,7 @@ from streamdpc import SDPC
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc_connectors.cli import main
 from streamdpc_connectors.files.writers import CSV_HEADER, INCIDENT_HEADER
+from streamdpc_connectors.kafka.health import Health
 from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.records import top_channels
@@ -57,7 +58,7 @@ def surface():
     yield f"top_channels: {' '.join(top_channels([('a', 1.0, 2.0, 3.0)])[0])}"
     yield f"incident: {INCIDENT_HEADER.strip()}"
     yield from (f"control message: {control.message(c, 'a').decode()}" for c in control.COMMANDS)
-    yield f"metrics: {' '.join(metric.name for metric in Metrics().registry.collect())}"
+    yield f"metrics: {' '.join(metric.name for metric in Metrics(Health()).registry.collect())}"
     yield f"status: {' '.join(STATUSES)}"
 
 

@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
 from typing import Any
 
 import click
@@ -22,14 +21,19 @@ def say(text: str) -> None:
 
 
 class _Notices(logging.Handler):
-    """Says each thing once, however many streams have it to say."""
+    """Says each thing once, however many streams have it to say. A worker paces itself."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._say = lru_cache(maxsize=256)(say)
+        self._said: dict[str, None] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._say(self.format(record))
+        text = record.getMessage()
+        if text not in self._said or record.name == "streamdpc.kafka":
+            say(self.format(record))
+        self._said[text] = None
+        if len(self._said) > 256:
+            del self._said[next(iter(self._said))]
 
 
 @contextmanager

@@ -74,16 +74,20 @@ def connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @option("--dead-letter-topic", help="[default: OUTPUT-dead-letters]")
 @option("--checkpoint-interval", metavar="TIME", help="[default: 60s]")
 @option("--reset-state", is_flag=True, help="Discard the saved state, and warm up afresh.")
-@option("--max-streams", type=int, help="For each partition. [default: 1000]")
+@option("--max-streams", type=int, help="For each partition. [default: what fits in 2 GiB]")
 @option("--idle-timeout", metavar="TIME", help="Evict a stream idle this long. [default: 7d]")
 @option("--message-time", is_flag=True, help="Use the timestamp for rows that have no time.")
-@option("--metrics-port", type=click.IntRange(1, 65535), help="Serve Prometheus metrics.")
+@option("--metrics-port", type=click.IntRange(1, 65535), help="Serve metrics and health checks.")
 @option("--metrics-host", help="[default: 127.0.0.1]")
+@option("--incident-topic", help="Gets an event when an incident opens, and when it closes.")
+@option("--skip-lost-input", is_flag=True, help="Carry on past input that retention has removed.")
+@option("--reset-partition", type=int, multiple=True, metavar="N", help="Discard only its state.")
+@option("--schema-registry-url", metavar="URL", help="Read Avro, Protobuf and JSON Schema too.")
 @options.FIELDS
 @options.STREAMS
 @options.DETECTOR
 def kafka(**flags: Any) -> None:
-    """Score a topic of JSON rows into another, until stopped."""
+    """Score a topic of rows into another, until stopped."""
     servers, client_options = connection(flags)
     with session(timestamps=True):
         from streamdpc import DPCDetector

@@ -1,4 +1,4 @@
-"""Score one poll's messages from a partition, and send what comes of them."""
+"""What comes of some of a partition's messages, and how it is sent."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,48 +7,39 @@ import orjson
 
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.kafka.partition import Partition
-from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.kafka.partition import News
 from streamdpc_connectors.streams.records import Record, origin_of
 
 
 @dataclass
 class Batch:
-    """Records and the reasons for dead letters, each beside the message that it came from."""
+    """Records, incident events and the reasons for dead letters, each beside its message."""
 
     scored: list[tuple[Any, Record]] = field(default_factory=list)
+    incidents: list[tuple[Any, Record]] = field(default_factory=list)
     dead: list[tuple[Any, str]] = field(default_factory=list)
-
-    @classmethod
-    def score(cls, messages: list[Any], partition: Partition, committed: int) -> "Batch":
-        """Messages before the offset ``committed`` are a replay, and give no output."""
-        batch = cls()
-        for message in messages:
-            if message.offset < partition.offset:
-                continue
-            partition.offset = message.offset + 1
-            if message.value is None:  # a tombstone
-                continue
-            news = message.offset >= committed
-            try:
-                records = partition.take(message.key, message.value, message.timestamp)
-                batch.scored += [(message, record) for record in records if news]
-            except BadRecord as error:
-                if news:
-                    batch.dead.append((message, str(error)))
-        return batch
+    news: News = field(default_factory=News)
 
     def alarms(self) -> list[tuple[Any, Record]]:
         return [(message, record) for message, record in self.scored if record["is_anomaly"]]
 
-    def send(self, sender: Sender, job: Job, n_outputs: int) -> None:
-        for message, record in self.alarms() if job.alarms_only else self.scored:
-            key = message.key
-            if job.recipe.layout.interval:  # a gathered row comes from many messages
-                key = None if record["key"] is None else record["key"].encode()
+    def send(self, sender: Sender, job: Job, keep_timestamps: bool) -> None:
+        def send(topic: str, message: Any, key: bytes | None, value: Record) -> None:
             # Records with no key would be scattered, and lose their order.
-            partition = message.partition % n_outputs if key is None else None
-            value = orjson.dumps(origin_of(message) | record)
-            sender.send(job.output_topic, value, key, partition)
+            partition = message.partition % sender.partitions_of(topic) if key is None else None
+            stamp = message.timestamp if keep_timestamps and message.timestamp >= 0 else None
+            sender.send(topic, orjson.dumps(value), key, partition, stamp)
+
+        for message, record in self.alarms() if job.alarms_only else self.scored:
+            # A gathered row comes from many messages.
+            key = _key_of(record) if job.layout.interval else message.key
+            send(job.output_topic, message, key, origin_of(message) | record)
+        if job.incident_topic:
+            for message, event in self.incidents:
+                send(job.incident_topic, message, _key_of(event), event)
         for message, reason in self.dead:
             sender.send_dead_letter(job.dead_letter_topic, message, reason)
+
+
+def _key_of(record: Record) -> bytes | None:
+    return None if record["key"] is None else record["key"].encode()

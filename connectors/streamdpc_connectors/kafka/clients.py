@@ -1,17 +1,15 @@
-"""Make kafka-python's clients from one set of options, and see to the topics."""
+"""Make kafka-python's clients from one set of options."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from time import monotonic
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
-from kafka.admin import ConfigResource, ConfigResourceType
 
-from streamdpc_connectors.streams.errors import WorkerError
-
-logger = logging.getLogger("streamdpc")
+from streamdpc_connectors.kafka import oauth
+from streamdpc_connectors.kafka.failures import describe
 
 _CLIENTS = (KafkaConsumer, KafkaProducer, KafkaAdminClient)
 _DEFAULTS = {
@@ -23,6 +21,12 @@ _DEFAULTS = {
     "linger_ms": 5,
     "isolation_level": "read_committed",  # rows that were aborted upstream never happened
     "allow_auto_create_topics": False,
+    "max_block_ms": 20_000,
+    "metrics_enabled": False,  # nobody reads the client's own, and they cost time
+    # Within what managed services allow.
+    "max_request_size": 1_000_000,
+    "connections_max_idle_ms": 180_000,
+    "metadata_max_age_ms": 30_000,
 }
 # The guarantees rest on these, or they have an argument of their own.
 _RESERVED = {
@@ -35,6 +39,7 @@ _RESERVED = {
     "key_deserializer",
     "value_deserializer",
 }
+_REGISTRY = "schema_registry_"
 _WORDS = {"true": True, "false": False, "none": None}
 
 # At debug level these log the whole configuration and each request's bytes, passwords included.
@@ -42,21 +47,45 @@ for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.pars
     logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.DEBUG)
 
 
+class _LastRefusal(logging.Filter):
+    """kafka-python logs why each try to connect failed, but raises only "Unable to bootstrap"."""
+
+    error: BaseException | None = None
+    seen_at = 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if str(record.msg).startswith("Bootstrap connection to"):
+            for argument in record.args or ():
+                if isinstance(argument, BaseException):
+                    self.error, self.seen_at = argument, monotonic()
+        return record.levelno >= logging.getLogger("kafka").getEffectiveLevel()
+
+
+_last_refusal = _LastRefusal()
+logging.getLogger("kafka.net.manager").addFilter(_last_refusal)
+
+
 class Clients:
     """Gives each client the options that it knows. No option's value is ever shown."""
 
     def __init__(self, servers: str | Sequence[str], options: Mapping[str, Any] | None) -> None:
         self.servers = servers.split(",") if isinstance(servers, str) else list(servers)
-        self.options = dict(_DEFAULTS)
+        self.options: dict[str, Any] = dict(_DEFAULTS)
         known = {name: value for c in _CLIENTS for name, value in c.DEFAULT_CONFIG.items()}
+        known |= dict.fromkeys(oauth.OPTIONS)
+        self.registry_options: dict[str, Any] = {}  # in the spelling of Confluent's client
         for given, value in (options or {}).items():
             name = given.replace(".", "_").replace("-", "_").lower()
+            if name.startswith(_REGISTRY):
+                self.registry_options[name.removeprefix(_REGISTRY).replace("_", ".")] = value
+                continue
             if name in _RESERVED:
                 raise ValueError(f"the client option {name} is set by streamdpc itself")
             if name not in known:
                 hint = "".join(f"; did you mean {n}?" for n in get_close_matches(name, known, 1))
                 raise ValueError(f"kafka-python has no option {name!r:.60}{hint}")
             self.options[name] = _typed(name, value, known[name])
+        self.options["sasl_oauth_token_provider"] = oauth.token_provider(self.options)
 
     def consumer(self, **fixed: Any) -> KafkaConsumer:
         return self._make(KafkaConsumer, enable_auto_commit=False, **fixed)
@@ -64,25 +93,28 @@ class Clients:
     def producer(self, **fixed: Any) -> KafkaProducer:
         return self._make(KafkaProducer, **fixed)
 
-    @contextmanager
-    def topics(self) -> Iterator["Topics"]:
-        """Connect, and report any failure inside the block as a `WorkerError`."""
-        admin = None
-        try:
-            admin = self._make(KafkaAdminClient)
-            yield Topics(admin)
-        except (errors.KafkaError, OSError) as error:
-            doing = "use" if admin else "reach or log in to"
-            raise WorkerError(
-                f"cannot {doing} Kafka at {','.join(self.servers)}: {describe(error)}"
-            ) from None
-        finally:
-            if admin:
-                admin.close()
+    def admin(self) -> KafkaAdminClient:
+        return self._make(KafkaAdminClient)
 
     def _make(self, client: Any, **fixed: Any) -> Any:
         options = {k: v for k, v in self.options.items() if k in client.DEFAULT_CONFIG}
-        return client(**{**options, **fixed}, bootstrap_servers=self.servers)
+        manager, began = logging.getLogger("kafka.net.manager"), monotonic()
+        manager.setLevel(min(logging.getLogger("kafka").getEffectiveLevel(), logging.WARNING))
+        try:
+            return client(**{**options, **fixed}, bootstrap_servers=self.servers)
+        except errors.KafkaTimeoutError:
+            if _last_refusal.error and _last_refusal.seen_at >= began:
+                raise errors.KafkaConnectionError(_explain(_last_refusal.error)) from None
+            raise
+
+
+def _explain(error: BaseException) -> str:
+    text = describe(error).removeprefix("KafkaConnectionError: ")
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        return f"the broker's certificate is not trusted (see the option ssl_cafile): {text}"
+    if "Authentication" in text or "SaslMechanism" in text:
+        return f"the login was refused (check the user, password and sasl_mechanism): {text}"
+    return text
 
 
 def _typed(name: str, value: Any, default: Any) -> Any:
@@ -100,41 +132,3 @@ def _typed(name: str, value: Any, default: Any) -> Any:
         kind = "true or false" if isinstance(default, bool) else "a number"
         raise ValueError(f"the client option {name} must be {kind}") from None
     return None if (name, value.lower()) == ("compression_type", "none") else value
-
-
-def describe(error: BaseException) -> str:
-    text = " ".join(str(error).split())[:300]
-    return text if type(error).__name__ in text else f"{type(error).__name__}: {text}"
-
-
-class Topics:
-    def __init__(self, admin: KafkaAdminClient) -> None:
-        self._admin = admin
-
-    def partitions(self, topic: str) -> int:
-        """Return the number of partitions of a topic that must exist."""
-        # Asking a broker about one topic by name can create it.
-        if topic not in self._admin.list_topics():
-            raise WorkerError(f"the topic {topic!r} does not exist, or may not be seen")
-        return len(self._admin.describe_topics([topic])[0]["partitions"])
-
-    def ensure(self, topic: str, partitions: int, configs: Mapping[str, str] | None = None) -> int:
-        """Create the topic unless it exists, with the broker's own replication factor."""
-        if topic not in self._admin.list_topics():
-            options = {"num_partitions": partitions, "configs": dict(configs or {})}
-            try:
-                self._admin.create_topics({topic: options})
-                logger.info("created the topic %r", topic)
-            except errors.TopicAlreadyExistsError:
-                pass  # another worker was quicker
-            self._admin.wait_for_topics([topic])
-        return self.partitions(topic)
-
-    def cleanup_policy(self, topic: str) -> str | None:
-        """Return the policy, or None if the broker will not say."""
-        try:
-            resource = ConfigResource(ConfigResourceType.TOPIC, topic, ["cleanup.policy"])
-            configs = self._admin.describe_configs([resource], config_filter="all")
-            return str(configs["topic"][topic]["cleanup.policy"]["value"])
-        except (errors.KafkaError, KeyError):
-            return None

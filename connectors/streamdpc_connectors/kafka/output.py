@@ -1,30 +1,49 @@
-"""Write records and dead letters, and know that they have arrived."""
+"""Write messages, and know that they have arrived."""
 
 import threading
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from typing import Any
 
 from kafka import KafkaProducer, errors
 
+from streamdpc_connectors.kafka.failures import naming
 from streamdpc_connectors.streams.records import origin_of
 
-# Leaves room for the key and headers under Kafka's default limit on a message.
-_DEAD_LETTER_BYTES = 900_000
 _LONGEST_KEY = 64 * 1024
+_OVERHEAD_BYTES = 4096  # of a message: its headers, a checkpoint's key, and Kafka's own framing
 # A transactional call can wait for ever after a broker restart. Starting afresh is always safe.
 _TRANSACTION_SECONDS = 20
 
 
 class Sender:
-    """A producer whose `flush` raises if anything sent since the last one has failed."""
+    """A producer whose `flush` raises if anything sent since the last one has failed.
 
-    def __init__(self, producer: KafkaProducer, give_up: Callable[[], bool]) -> None:
-        self.producer = producer
-        self._give_up = give_up
-        self._unconfirmed: list[Any] = []
+    While it waits it calls ``give_up`` each second, with what it is waiting for. ``limits`` has
+    the largest message of each topic, where that is known.
+    """
+
+    def __init__(
+        self,
+        producer: KafkaProducer,
+        give_up: Callable[[str], bool] = lambda waiting: False,
+        limits: Mapping[str, int] | None = None,
+    ) -> None:
+        self.producer, self._give_up, self._limits = producer, give_up, limits or {}
+        self._unconfirmed: dict[str, list[Any]] = defaultdict(list)
         self._closed = False
+
+    def room_in(self, topic: str) -> int:
+        """Return how many bytes a message to the topic may carry."""
+        most = self.producer.config["max_request_size"]
+        most = min(most, self._limits.get(topic, most))
+        return max(most - _OVERHEAD_BYTES, most // 2)
+
+    def partitions_of(self, topic: str) -> int:
+        with naming(f"cannot write to the topic {topic!r}"):
+            return len(self.producer.partitions_for(topic))
 
     def send(
         self,
@@ -32,32 +51,54 @@ class Sender:
         value: bytes | None,
         key: bytes | None,
         partition: int | None = None,
+        timestamp_ms: int | None = None,
         headers: list[tuple[str, bytes]] | None = None,
     ) -> None:
-        self._unconfirmed.append(self.producer.send(topic, value, key, headers, partition))
+        try:
+            future = self.producer.send(topic, value, key, headers, partition, timestamp_ms)
+        except ValueError as error:  # the topic has gone, or has come back smaller
+            raise errors.UnknownTopicOrPartitionError(f"{topic!r}: {error}") from None
+        except errors.KafkaError:
+            self._raise_first_failure(self._unconfirmed)  # which may be why the producer refuses
+            with naming(f"cannot write to the topic {topic!r}"):
+                raise
+        self._unconfirmed[topic].append(future)
 
     def send_dead_letter(self, topic: str, message: Any, reason: str) -> None:
-        """Send a message's own bytes on, in parts if they are too many for one."""
-        value = message.value
-        starts = range(0, len(value) or 1, _DEAD_LETTER_BYTES)
+        """Send a message's own bytes on, in parts if they are too many for one.
+
+        Its timestamp goes in a header, or retention could remove an old one before it is seen.
+        """
+        room = self.room_in(topic)
+        key = message.key and message.key[: min(_LONGEST_KEY, room // 2)]
+        size = room - len(key or b"")
+        starts = range(0, len(message.value) or 1, size)
         for i, start in enumerate(starts):
-            about = origin_of(message) | {"reason": reason, "part": f"{i + 1}/{len(starts)}"}
+            about = {"reason": reason, "part": f"{i + 1}/{len(starts)}"}
+            about = origin_of(message) | about | {"timestamp": message.timestamp}
             headers = [(name, str(v).encode(errors="replace")) for name, v in about.items()]
-            key = message.key and message.key[:_LONGEST_KEY]
-            self.send(topic, value[start : start + _DEAD_LETTER_BYTES], key, headers=headers)
+            self.send(topic, message.value[start : start + size], key, headers=headers)
 
     def flush(self) -> None:
-        unconfirmed, self._unconfirmed = self._unconfirmed, []
+        unconfirmed, self._unconfirmed = self._unconfirmed, defaultdict(list)
         while unconfirmed:
             try:
                 self.producer.flush(timeout=1)
                 break
             except errors.KafkaTimeoutError:
-                if self._closed or self._give_up():
-                    raise
-        for future in unconfirmed:
-            if not future.succeeded():
-                future.get(timeout=5)
+                late = [t for t, futures in unconfirmed.items() if not futures[-1].is_done]
+                waiting = f"writes to {' and '.join(map(repr, late or unconfirmed))} get no answer"
+                if self._closed or self._give_up(waiting):
+                    raise errors.KafkaTimeoutError(waiting) from None
+        self._raise_first_failure(unconfirmed, wait_seconds=5)
+
+    def _raise_first_failure(self, sent: Mapping[str, list[Any]], wait_seconds: int = 0) -> None:
+        for topic, futures in sent.items():
+            failed = [f for f in futures if not f.succeeded() and (wait_seconds or f.is_done)]
+            # One bad record fails its whole batch, and the others get an error that says nothing.
+            for future in sorted(failed, key=lambda f: type(f.exception) is errors.KafkaError):
+                with naming(f"cannot write to the topic {topic!r}"):
+                    future.get(timeout=wait_seconds)
 
     def commit(self, offsets: dict[Any, Any], group: Any) -> None:
         """End the open transaction, with the input offsets that it covers."""
@@ -67,9 +108,10 @@ class Sender:
             self.producer.send_offsets_to_transaction(offsets, group)
             self.producer.commit_transaction()
 
-        self.wait_for(finish)
+        topics = " and ".join(map(repr, self._unconfirmed)) or "no topic"
+        self.wait_for(finish, f"a transaction on {topics}")
 
-    def wait_for(self, call: Callable[[], None]) -> None:
+    def wait_for(self, call: Callable[[], None], what: str) -> None:
         """Make a call that has no timeout of its own, and stay able to give up on it."""
         outcome: Future[None] = Future()
 
@@ -81,11 +123,12 @@ class Sender:
                 outcome.set_exception(error)
 
         threading.Thread(target=run, daemon=True).start()
-        deadline = time.monotonic() + _TRANSACTION_SECONDS
+        deadline, waiting = time.monotonic() + _TRANSACTION_SECONDS, f"{what} gets no answer"
         while not wait([outcome], timeout=1).done:
-            if self._give_up() or time.monotonic() > deadline:
-                raise errors.KafkaTimeoutError("the transaction coordinator does not answer")
-        outcome.result()
+            if self._give_up(waiting) or time.monotonic() > deadline:
+                raise errors.KafkaTimeoutError(waiting)
+        with naming(what):
+            outcome.result()
 
     def close(self) -> None:
         """Close at once. Whatever is still unsent will be written again after a restore."""

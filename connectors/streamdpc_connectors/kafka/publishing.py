@@ -8,6 +8,7 @@ from typing import Any
 
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.output import Sender
+from streamdpc_connectors.kafka.topics import topics_of
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.rows import Row
@@ -23,9 +24,9 @@ def publish(
 ) -> int:
     """Send the rows, at most ``rate`` a second, and return their count."""
     sent = 0
-    with clients.topics() as topics:
+    with topics_of(clients) as topics:
         topics.ensure(topic, 1)
-        with closing(Sender(clients.producer(), lambda: False)) as sender:
+        with closing(Sender(clients.producer())) as sender:
             began = time.monotonic()
             for rows in batches:
                 for key, fields in _messages(rows, layout):
@@ -54,9 +55,10 @@ def _messages(rows: Iterable[Row], layout: Layout) -> Iterator[tuple[str | None,
 
 def send_control(clients: Clients, topic: str, command: str, key: str | None) -> None:
     """Tell every partition: producers differ in which one they give a key."""
-    with clients.topics() as topics:
-        n_partitions = topics.partitions(topic)
-        with closing(Sender(clients.producer(), lambda: False)) as sender:
+    with topics_of(clients) as topics:
+        topics.require({"input": topic})
+        n_partitions = len(topics.partitions(topic))
+        with closing(Sender(clients.producer())) as sender:
             for partition in range(n_partitions):
                 sender.send(
                     topic, control.message(command, key), key.encode() if key else None, partition

@@ -1,78 +1,102 @@
 """Decide where a partition starts: at its checkpoint, or with no state."""
 
-import logging
-
-from kafka import KafkaConsumer, TopicPartition
+from collections.abc import Generator
+from typing import NamedTuple
 
 from streamdpc import StateError
-from streamdpc_connectors.kafka.checkpoints import Checkpoints
-from streamdpc_connectors.kafka.job import Job
+from streamdpc_connectors.kafka.checkpoints import Checkpoint, Checkpoints
+from streamdpc_connectors.kafka.job import Job, logger
 from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.kafka.snapshot import streams_in
 from streamdpc_connectors.streams.errors import WorkerError
-from streamdpc_connectors.streams.rows import RowReader
-from streamdpc_connectors.streams.saved import Saved
-
-logger = logging.getLogger("streamdpc")
-
-_WAY_ON = "Pass --reset-state to discard it and warm up afresh"
+from streamdpc_connectors.streams.saved import OtherSettings, Saved
 
 
-class Restorer:
-    def __init__(self, job: Job, consumer: KafkaConsumer, checkpoints: Checkpoints) -> None:
-        self.job, self.consumer, self.checkpoints = job, consumer, checkpoints
-        self.reader = RowReader(job.recipe.layout)
+class Offsets(NamedTuple):
+    """Where an input partition begins and ends, and where the group is in it."""
 
-    def restore(self, place: TopicPartition, committed: int | None) -> Partition:
-        """Return the partition's streams, given the group's offset in it."""
-        number, data = place.partition, self.checkpoints.read(place.partition)
-        first = self.consumer.beginning_offsets([place])[place]
-        end = self.consumer.end_offsets([place])[place]
-        try:
-            if not (saved := self._open(data)):
-                return self._begin(number, committed, first, end)
-            partition = Partition.from_saved(saved, number, self.job.recipe, self.reader)
-            _require_input(partition.offset, first, end)
-        except StateError as error:
-            raise WorkerError(f"partition {number}: {error}. {_WAY_ON}") from None
-        if committed is not None and committed < partition.offset and not self.job.exactly_once:
+    first: int
+    end: int
+    committed: int | None
+
+
+def restore(
+    number: int, offsets: Offsets, job: Job, checkpoints: Checkpoints
+) -> Generator[None, None, Partition]:
+    """Return the partition's streams, with a checkpoint from which they can be replayed."""
+    checkpoint = yield from checkpoints.read(number)
+    try:
+        if checkpoint and (head := _head(checkpoint, number, job)):
+            partition = Partition.from_saved(head, number, job)
+            _require_input(partition, offsets)
+            for stream in streams_in(checkpoint.body, job.layout):
+                partition.add([stream])
+                yield
+            if len(partition.streams) != len(partition.roster):
+                raise StateError("the state has lost some of its streams")
+            if partition.offset >= offsets.first:
+                _warn_if_moved_back(partition, offsets.committed)
+                return partition
             logger.warning(
-                "partition %d: the group's offset %d is behind the checkpoint, and is ignored; "
-                "--reset-state would score from there",
-                *(number, committed),
+                "partition %d: retention has removed offsets %d to %d of %r, which are skipped",
+                *(number, partition.offset, offsets.first - 1, job.input_topic),
             )
-        return partition
-
-    def _open(self, data: bytes | None) -> Saved | None:
-        """Return the checkpoint, unless there is none or it is to be discarded."""
-        reset_before = self.job.reset_before
-        try:
-            saved = None if data is None else Saved(data)
-        except StateError:
-            if reset_before:
-                return None
-            raise
-        return None if saved and reset_before and saved.values["born"] < reset_before else saved
-
-    def _begin(self, number: int, committed: int | None, first: int, end: int) -> Partition:
-        self.checkpoints.delete(number)
-        if committed is None:
-            offset = end if self.job.from_latest else first
+            partition.offset = offsets.first
         else:
-            offset = committed if first <= committed <= end else first
-            logger.warning("partition %d: starting with no state at offset %d", number, offset)
-        partition = Partition(number, offset, self.job.recipe, self.reader)
-        self.checkpoints.write(number, offset, partition.to_bytes())
-        return partition
+            checkpoints.delete_all(number)
+            partition = Partition(number, _first_offset(number, offsets, job), job)
+    except StateError as error:
+        every = isinstance(error, OtherSettings)
+        flag = "--reset-state" if every else f"--reset-partition {number}"
+        raise WorkerError(
+            f"partition {number}: {error}. Pass {flag} to discard it and warm up afresh"
+        ) from None
+    yield from checkpoints.write(number, partition.offset, partition.begin_snapshot())
+    partition.snapshot = None
+    return partition
 
 
-def _require_input(offset: int, first: int, end: int) -> None:
-    if offset < first:
-        raise StateError(
-            f"the state is from offset {offset}, and retention has removed the input before "
-            f"offset {first}"
+def _head(checkpoint: Checkpoint, number: int, job: Job) -> Saved | None:
+    """Return the checkpoint's head, unless it is to be discarded."""
+    reset = job.reset_state or number in job.reset_partitions
+    try:
+        head = Saved(checkpoint.head)
+    except StateError:
+        if reset:
+            return None
+        raise
+    return None if reset and head.values["born"] < job.started else head
+
+
+def _first_offset(number: int, offsets: Offsets, job: Job) -> int:
+    first, end, committed = offsets
+    if committed is None:
+        return end if job.from_latest else first
+    offset = committed if first <= committed <= end else first
+    logger.warning("partition %d: starting with no state at offset %d", number, offset)
+    return offset
+
+
+def _require_input(partition: Partition, offsets: Offsets) -> None:
+    offset, topic = partition.offset, partition.job.input_topic
+    if offset < offsets.first and not partition.job.skip_lost_input:
+        raise WorkerError(
+            f"partition {partition.number} of {topic!r}: the state is from offset {offset}, and "
+            f"retention has removed the input before offset {offsets.first}. Pass "
+            "--skip-lost-input to keep the state and carry on from there, or "
+            f"--reset-partition {partition.number} to discard it"
         )
-    if offset > end:
+    if offset > offsets.end:
         raise StateError(
-            f"the state is from offset {offset}, but the input ends at {end}: it has been "
+            f"the state is from offset {offset}, but {topic!r} ends at {offsets.end}: it has been "
             "cut or made anew"
+        )
+
+
+def _warn_if_moved_back(partition: Partition, committed: int | None) -> None:
+    if committed is not None and committed < partition.offset and not partition.job.exactly_once:
+        logger.warning(
+            "partition %d: the group's offset %d is behind the checkpoint, and is ignored; "
+            "--reset-partition %d would score from there",
+            *(partition.number, committed, partition.number),
         )

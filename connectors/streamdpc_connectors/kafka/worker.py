@@ -1,9 +1,10 @@
 """The Kafka worker: its settings, and its life from start to stop."""
 
-import logging
 import re
+import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import closing
 from datetime import timedelta
 from typing import Any, Literal
@@ -11,43 +12,25 @@ from typing import Any, Literal
 from kafka import errors
 
 from streamdpc import DPCDetector
-from streamdpc.hosting import whole
-from streamdpc_connectors.kafka.checkpoints import TOPIC_CONFIGS
-from streamdpc_connectors.kafka.clients import Clients, describe
-from streamdpc_connectors.kafka.job import Job
-from streamdpc_connectors.kafka.membership import Membership
+from streamdpc.hosting import compile_for, whole
+from streamdpc_connectors.kafka.clients import Clients
+from streamdpc_connectors.kafka.failures import describe, is_about_a_timestamp, is_fatal
+from streamdpc_connectors.kafka.health import Health
+from streamdpc_connectors.kafka.job import Job, logger
 from streamdpc_connectors.kafka.metrics import Metrics
-from streamdpc_connectors.kafka.partition import Recipe
+from streamdpc_connectors.kafka.output import Sender
+from streamdpc_connectors.kafka.reporting import Reporter
+from streamdpc_connectors.kafka.schemas import Decoder
+from streamdpc_connectors.kafka.spell import Spell, Surroundings
+from streamdpc_connectors.kafka.topics import topics_of
+from streamdpc_connectors.kafka.watchdog import watch
 from streamdpc_connectors.streams.errors import WorkerError
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.times import parse_duration
 
-logger = logging.getLogger("streamdpc")
-
-# How long a worker that was told to stop waits for a broker that does not answer.
-_STOP_SECONDS = 10
-# Trying again cannot cure these.
-_FATAL = (
-    errors.AuthorizationError,
-    errors.SaslAuthenticationFailedError,
-    errors.FencedInstanceIdError,
-    errors.KafkaConfigurationError,
-    errors.MessageSizeTooLargeError,
-    errors.InconsistentGroupProtocolError,
-    errors.InvalidGroupIdError,
-    errors.InvalidRecordError,
-    errors.InvalidRequiredAcksError,
-    errors.InvalidSessionTimeoutError,
-    errors.InvalidTopicError,
-    errors.RecordListTooLargeError,
-    errors.UnsupportedCodecError,
-    errors.UnsupportedVersionError,
-    errors.IncompatibleBrokerVersion,
-)
-
 
 class Worker:
-    """Score the JSON rows of one topic into another, with a detector for each stream.
+    """Score the rows of one topic into another, with a detector for each stream.
 
     Each argument has a flag of the same name, and docs/kafka.md has the guarantees.
 
@@ -68,13 +51,22 @@ class Worker:
         How often state is saved, and so about how much input a restore replays.
     reset_state
         Discard the state from before this worker started, and go on from the group's offsets.
-    max_streams, idle_timeout
-        A partition evicts its least recently seen stream past this count, and any that has been
-        idle this long by the messages' timestamps.
+    max_streams
+        The most streams of a partition. By default, as many as fit in 2 GiB.
+    idle_timeout
+        A stream is forgotten once it has been idle this long, by the other streams' timestamps.
     client_options
         Passed on to kafka-python's clients.
     metrics_port, metrics_host
-        Where to serve Prometheus metrics.
+        Where to serve Prometheus metrics, ``/healthz`` and ``/readyz``.
+    incident_topic
+        Gets an event when an incident opens, and one when it closes. Created if absent.
+    skip_lost_input
+        If retention has removed input that the state has not seen, carry on without it.
+    reset_partition
+        Like ``reset_state``, for the partitions with these numbers alone.
+    schema_registry_url
+        Read Avro, Protobuf and JSON Schema messages too. It needs the extra ``schemas``.
     """
 
     def __init__(
@@ -92,11 +84,15 @@ class Worker:
         dead_letter_topic: str | None = None,
         checkpoint_interval: str | float | timedelta = "60s",
         reset_state: bool = False,
-        max_streams: int = 1000,
+        max_streams: int | None = None,
         idle_timeout: str | float | timedelta = "7d",
         client_options: Mapping[str, Any] | None = None,
         metrics_port: int | None = None,
         metrics_host: str = "127.0.0.1",
+        incident_topic: str | None = None,
+        skip_lost_input: bool = False,
+        reset_partition: int | Iterable[int] = (),
+        schema_registry_url: str | None = None,
     ) -> None:
         if emit not in ("all", "anomalies"):
             raise ValueError(f"emit must be 'all' or 'anomalies', not {emit!r}")
@@ -105,79 +101,103 @@ class Worker:
         state_topic = state_topic or re.sub(
             r"[^\w.-]", "_", f"{group_id}-{input_topic}-state", flags=re.ASCII
         )
-        dead_letter_topic = dead_letter_topic or f"{output_topic}-dead-letters"
-        if len({input_topic, output_topic, state_topic, dead_letter_topic}) < 4:
-            raise ValueError("the input, output, state and dead-letter topics must all differ")
+        resets = reset_partition if isinstance(reset_partition, Iterable) else [reset_partition]
         self._clients = Clients(bootstrap_servers, client_options)
         self._job = Job(
             input_topic=input_topic,
             output_topic=output_topic,
             state_topic=state_topic,
-            dead_letter_topic=dead_letter_topic,
+            dead_letter_topic=dead_letter_topic or f"{output_topic}-dead-letters",
+            incident_topic=incident_topic,
             group_id=group_id,
-            recipe=Recipe(
-                (detector or DPCDetector()).clone(),
-                layout or Layout(),
-                whole("max_streams", max_streams, 1),
-                parse_duration("idle_timeout", idle_timeout),
-            ),
+            detector=(detector or DPCDetector()).clone(),
+            layout=layout or Layout(),
+            decoder=Decoder(schema_registry_url, self._clients.registry_options),
+            max_streams=None if max_streams is None else whole("max_streams", max_streams, 1),
+            idle_timeout=parse_duration("idle_timeout", idle_timeout),
             alarms_only=emit == "anomalies",
             exactly_once=exactly_once,
             checkpoint_interval=parse_duration("checkpoint_interval", checkpoint_interval),
-            reset_before=time.time() if reset_state else None,
             from_latest=self._clients.options.get("auto_offset_reset") == "latest",
+            skip_lost_input=skip_lost_input,
+            reset_state=reset_state,
+            reset_partitions=frozenset(whole("reset_partition", number, 0) for number in resets),
+            started=time.time(),
         )
+        topics = self._job.topics
+        if len(set(topics.values())) < len(topics):
+            *others, last = topics
+            raise ValueError(f"the {', '.join(others)} and {last} topics must all differ")
         self._metrics_address = metrics_host, metrics_port
-        self._stopped_at: float | None = None
+        self._health = Health()
 
     def run(self) -> None:
         """Score until `stop` is called, riding out broker failures. Raises `WorkerError`."""
-        n_outputs, n_states = self._prepare_topics()
-        host, port = self._metrics_address
-        with closing(Metrics()) as metrics:
+        job, health, (host, port) = self._job, self._health, self._metrics_address
+        with topics_of(self._clients) as topics:
+            topics.prepare(job)
+            topics.warn_of_risks(job)
+        with closing(Metrics(health)) as metrics:
             if port is not None:
                 metrics.serve(host, port)
-            while self._stopped_at is None:
-                membership = Membership(self._job, self._clients, metrics, self._give_up)
-                try:
-                    with closing(membership):
-                        membership.join(n_outputs, n_states)
-                        while self._stopped_at is None:
-                            membership.step()
-                        membership.settle(checkpoint=True)
-                except errors.KafkaError as error:
-                    # A producer that has failed raises a plain error, with the cause inside.
-                    if any(isinstance(cause, _FATAL) for cause in (error, *error.args)):
-                        raise WorkerError(describe(error)) from None
-                    # Rows in memory may be ahead of what was written, so none of it is kept.
-                    logger.warning("%s; going back to the last checkpoints", describe(error))
-                    time.sleep(1)
+            around = Surroundings(job, self._clients, health, metrics, Reporter(job))
+            outcome: Future[None] = Future()
+            # The loop has a thread of its own, so that this one can tell if it hangs.
+            threading.Thread(target=_loop, args=(around, outcome), daemon=True).start()
+            try:
+                watch(around, outcome)
+            finally:
+                if not outcome.done():
+                    self.stop()
 
     def stop(self) -> None:
         """Make `run` commit, checkpoint and return. Safe from a thread or a signal handler."""
-        self._stopped_at = self._stopped_at or time.monotonic()
+        self._health.stopped_at = self._health.stopped_at or time.monotonic()
 
-    def _give_up(self) -> bool:
-        return self._stopped_at is not None and time.monotonic() > self._stopped_at + _STOP_SECONDS
 
-    def _prepare_topics(self) -> tuple[int, int]:
-        """Return how many partitions the output and state topics have."""
-        job = self._job
-        with self._clients.topics() as topics:
-            n_inputs = topics.partitions(job.input_topic)
-            n_outputs = topics.partitions(job.output_topic)
-            n_states = topics.ensure(job.state_topic, n_inputs, TOPIC_CONFIGS)
-            topics.ensure(job.dead_letter_topic, 1)
-            if (policy := topics.cleanup_policy(job.state_topic)) not in (None, "compact"):
-                logger.warning(
-                    "%r has cleanup.policy=%s, so retention can delete state: set it to compact",
-                    job.state_topic,
-                    policy,
-                )
-            if "compact" in (topics.cleanup_policy(job.input_topic) or ""):
-                logger.warning(
-                    "%r is compacted, so a replay after a crash may see fewer rows and score them "
-                    "differently",
-                    job.input_topic,
-                )
-        return n_outputs, n_states
+def _loop(around: Surroundings, outcome: Future[None]) -> None:
+    health, notices = around.health, around.reporter.notices
+    try:
+        with health.compiling():  # not later, while the group waits
+            compile_for(around.job.detector)
+        while health.stopped_at is None:
+            if trouble := _spell(around):
+                health.turn(trouble)
+                notices.warn(trouble[:30], f"{trouble}; going back to the last checkpoints")
+                time.sleep(1)
+        notices.flush(at_once=True)
+        outcome.set_result(None)
+    except BaseException as error:
+        outcome.set_exception(error)
+
+
+def _spell(around: Surroundings) -> str | None:
+    """Work until stopped, or return the trouble that ended the spell.
+
+    Rows in memory may then be ahead of what was written, so none of it is kept.
+    """
+    clients, health = around.clients, around.health
+    try:
+        with topics_of(clients) as topics:
+            limits = topics.prepare(around.job)
+    except WorkerError as error:
+        return str(error)
+    batch_size = min([clients.options["batch_size"], *(limit // 2 for limit in limits.values())])
+
+    def make_sender(**fixed: Any) -> Sender:
+        return Sender(clients.producer(batch_size=batch_size, **fixed), health.give_up, limits)
+
+    try:
+        with closing(Spell(around)) as spell:
+            spell.join(make_sender)
+            while health.stopped_at is None:
+                spell.turn()
+            spell.finish()
+    except errors.KafkaError as error:
+        if around.keep_timestamps and is_about_a_timestamp(error):
+            around.keep_timestamps = False
+            logger.warning("a timestamp was refused, so outputs now have the time of writing")
+        elif is_fatal(error):
+            raise WorkerError(describe(error)) from None
+        return describe(error)
+    return None

@@ -7,9 +7,10 @@ detector is restored from there.
 """
 
 import logging
-from collections import OrderedDict
 from collections.abc import Callable
+from itertools import count
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from streamdpc import DPCDetector, StateError
 from streamdpc.hosting import whole
@@ -18,14 +19,17 @@ from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.messages import decode, flatten
+from streamdpc_connectors.streams.notices import Notices
 from streamdpc_connectors.streams.records import Record, origin_of
-from streamdpc_connectors.streams.rows import RowReader
+from streamdpc_connectors.streams.roster import Roster
+from streamdpc_connectors.streams.rows import Row, RowReader
 from streamdpc_connectors.streams.saved import settings_of
 from streamdpc_connectors.streams.stream import Stream
 
 try:
     from quixstreams import State, message_context
     from quixstreams.dataframe import StreamingDataFrame
+    from quixstreams.models import Topic
 except ImportError as error:
     raise ImportError("this needs Quix Streams: pip install 'streamdpc[quix]'") from error
 
@@ -33,14 +37,20 @@ __all__ = ["score"]
 
 logger = logging.getLogger("streamdpc")
 
+_Place = tuple[str, int, str | None]  # topic, partition and key
+# By an application's state manager: the names of its steps, each with the store that it uses.
+_names: WeakKeyDictionary[Any, set[tuple[str, str]]] = WeakKeyDictionary()
+
 
 def score(
     sdf: StreamingDataFrame,
     detector: DPCDetector | None = None,
     layout: Layout | None = None,
     *,
-    max_streams: int = 1000,
+    max_streams: int | None = None,
     on_bad_record: Callable[[Any, str], None] | None = None,
+    incident_topic: Topic | None = None,
+    name: str | None = None,
 ) -> StreamingDataFrame:
     """Replace each message with its output record.
 
@@ -54,18 +64,46 @@ def score(
     layout
         How messages become rows.
     max_streams
-        How many detectors stay in memory. Others are rebuilt from the store when they are needed.
+        How many detectors stay in memory: by default, as many as fit in 2 GiB. Others are rebuilt
+        from the store when they are needed.
     on_bad_record
         Called with the value and the reason for each message that is no row. By default it is
         logged. Either way it is skipped.
+    incident_topic
+        A topic from ``app.topic``, which gets an event when an incident opens and when it closes.
+    name
+        Tells this step's state from that of others on the same topic. Steps with no name are told
+        apart by their order.
     """
     layout = layout or Layout()
     if layout.key_field:
         raise ValueError("a stream is a message key here: use sdf.group_by, as docs/kafka.md shows")
-    step = _Step(
-        detector or DPCDetector(), layout, whole("max_streams", max_streams, 1), on_bad_record
-    )
-    return sdf.apply(step.take, stateful=True, metadata=True, expand=True)
+    if incident_topic is not None and not isinstance(incident_topic, Topic):
+        raise TypeError("incident_topic must be a topic from app.topic(name)")
+    limit = None if max_streams is None else whole("max_streams", max_streams, 1)
+    step = _Step(detector or DPCDetector(), layout, limit, on_bad_record, _claim(sdf, name))
+    step.gives_events = incident_topic is not None
+    outputs = sdf.apply(step.take, stateful=True, metadata=True, expand=True)
+    if incident_topic is None:
+        return outputs
+    outputs.filter(lambda value: isinstance(value, _Event)).apply(dict).to_topic(incident_topic)
+    return outputs.filter(lambda value: not isinstance(value, _Event))
+
+
+def _claim(sdf: StreamingDataFrame, name: str | None) -> str:
+    """Return a name that no other step on the same store has. The first may have none."""
+    taken = _names.setdefault(sdf.processing_context.state_manager, set())
+    if name is None:
+        unnamed = (f"#{n}" if n > 1 else "" for n in count(1))
+        name = next(name for name in unnamed if (sdf.stream_id, name) not in taken)
+    elif (sdf.stream_id, name) in taken:
+        raise ValueError(f"two steps on one topic have the name {name!r}")
+    taken.add((sdf.stream_id, name))
+    return name
+
+
+class _Event(dict[str, Any]):
+    """An incident's record, on its way through the dataframe among those of the rows."""
 
 
 class _Step:
@@ -73,14 +111,17 @@ class _Step:
         self,
         detector: DPCDetector,
         layout: Layout,
-        max_streams: int,
+        max_streams: int | None,
         on_bad_record: Callable[[Any, str], None] | None,
+        name: str = "",
     ) -> None:
-        self.detector, self.layout = detector.clone(), layout
-        self.max_streams, self.on_bad_record = max_streams, on_bad_record
+        self.detector, self.layout, self.name = detector.clone(), layout, name
+        self.on_bad_record, self.gives_events = on_bad_record, False
         self.settings = settings_of(detector, layout)
-        self.reader = RowReader(layout)
-        self.cache: OrderedDict[tuple[str, int, str | None], Journal] = OrderedDict()
+        self.reader, self.notices = RowReader(layout), Notices(logger)
+        self.roster: Roster[_Place] = Roster(max_streams, detector.warmup, detector.window_size)
+        self.cache: dict[_Place, Journal] = {}
+        self.visitor: dict[_Place, Journal] = {}  # the latest that found no room, if any has
 
     def take(
         self, value: Any, key: Any, timestamp: int, headers: Any, state: State
@@ -95,26 +136,58 @@ class _Step:
             if command and control.target(fields, name) != name:
                 return []
             row = command or self.reader.read(fields)
-            journal = self._journal((context.topic, context.partition, name), context.offset, state)
-            return [origin | record for record in journal.take(row, timestamp, state)]
+            place = context.topic, context.partition, name
+            journal = self._journal(place, row, context.offset, state)
+            records = [origin | record for record in journal.take(row, timestamp, state)]
         except BadRecord as error:
             if self.on_bad_record:
                 self.on_bad_record(value, str(error))
             else:
-                logger.warning("%s[%d] offset %d: %s; skipped", *origin.values(), error)
+                where = "{topic}[{partition}] offset {offset}".format(**origin)
+                self.notices.warn("bad record", f"{where}: {error}; skipped")
             return []
+        self.notices.flush()
+        if place in self.cache:
+            self.roster.hear(place, *journal.stream.standing())
+            while surplus := self.roster.surplus():
+                self._drop(surplus)
+        events = journal.stream.take_events()
+        return records + [_Event(event) for event in events if self.gives_events]
 
-    def _journal(self, place: tuple[str, int, str | None], offset: int, state: State) -> Journal:
-        journal = self.cache.get(place)
+    def _journal(self, place: _Place, row: Row | str, offset: int, state: State) -> Journal:
+        journal = self.cache.get(place) or self.visitor.get(place)
         if journal is None or not journal.matches(state):
-            name = place[2]
-            try:
-                blank = Stream(name, self.detector.clone(), self.layout, f"{place[1]}/{offset + 1}")
-                journal = self.cache[place] = Journal(blank, self.settings, state)
-            except StateError as error:
-                way_on = "A new consumer_group starts afresh"
-                raise StateError(f"key {name!r}: {error}. {way_on}") from None
-        self.cache.move_to_end(place)
-        if len(self.cache) > self.max_streams:
-            self.cache.popitem(last=False)
+            journal = self._restore(place, offset, state)
+        if place not in self.cache:
+            displaced = self.roster.admit(place, 1 if isinstance(row, str) else len(row.readings))
+            if displaced is None:
+                self._host(place, journal)
+                return journal
+            self._drop(displaced)
+            self.roster.hear(place, *journal.stream.standing())
+        self.cache[place], journal.is_visitor = journal, False
         return journal
+
+    def _restore(self, place: _Place, offset: int, state: State) -> Journal:
+        _, partition, key = place
+        origin = f"{partition}/{offset + 1}{self.name and '/'}{self.name}"
+        blank = Stream(key, self.detector.clone(), self.layout, origin)
+        try:
+            return Journal(blank, self.settings, state, self.name)
+        except StateError as error:
+            way_on = "A new consumer_group, or a new name for the step, starts afresh"
+            raise StateError(f"key {key!r}: {error}. {way_on}") from None
+
+    def _host(self, place: _Place, journal: Journal) -> None:
+        if not self.visitor:
+            logger.warning(
+                "%r has more keys than %s. The others are rebuilt from the store for each "
+                "message, which is slow: raise max_streams, or run more instances",
+                *(place[0], self.roster.limit),
+            )
+        self.visitor, journal.is_visitor = {place: journal}, True
+
+    def _drop(self, places: list[_Place]) -> None:
+        for place in places:
+            self.roster.remove(place)
+            del self.cache[place]

@@ -4,6 +4,8 @@
     streamdpc/page/<i>    rows since then, a line of JSON each
     streamdpc/head        `_HEAD`, then the rows that do not yet fill a page
 
+A step with a name has `streamdpc:<name>` in place of `streamdpc`.
+
 Most rows rewrite the head alone. It names its writer and counts the rows, so the stream in memory
 is the stored one exactly while the stored head is the one that it last wrote.
 """
@@ -14,7 +16,7 @@ import os
 import struct
 from collections.abc import Mapping
 from contextlib import suppress
-from math import isfinite
+from math import inf, isfinite
 from typing import Any, Protocol
 
 import orjson
@@ -24,18 +26,17 @@ from streamdpc.hosting import FORMAT_VERSION, check_version
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.records import Record
 from streamdpc_connectors.streams.rows import Row
-from streamdpc_connectors.streams.saved import CHUNK_BYTES, Saved, chunks_of, pack_streams
+from streamdpc_connectors.streams.saved import CHUNK_BYTES, Saved, chunks_of, lasting, pack_streams
 from streamdpc_connectors.streams.stream import Stream
 
 logger = logging.getLogger("streamdpc")
 
 _SNAPSHOT_EVERY = 2000  # messages; a restore replays at most this many
+_VISITORS_SNAPSHOT_EVERY = 30  # for a stream that is restored for each message
 # Each page is a message of the store's changelog, and each commit rewrites up to one in the head.
 _PAGE_BYTES = 4096
 _HEAD = struct.Struct("<I8sQII")  # format version, writer, messages ever, pages, chunks
-_HEAD_KEY = b"streamdpc/head"
-_PAGE_KEY = b"streamdpc/page/%d"
-_CHUNK_KEY = b"streamdpc/chunk/%d"
+_KEYS = (b"head", b"page/", b"chunk/")
 
 
 class Store(Protocol):
@@ -44,55 +45,62 @@ class Store(Protocol):
 
 
 class Journal:
-    def __init__(self, blank: Stream, settings: Mapping[str, Any], store: Store) -> None:
+    def __init__(self, blank: Stream, settings: Mapping[str, Any], store: Store, name: str) -> None:
         """Restore the stream that ``store`` holds. If it holds none, begin with ``blank``."""
-        self._stream, self._settings = blank, settings
+        self.stream, self._settings, self.is_visitor = blank, settings, False
+        stem = f"streamdpc{name and ':'}{name}/".encode()
+        self._head_key, self._page_key, self._chunk_key = (stem + k for k in _KEYS)
         self._writer = os.urandom(8)
         self._messages = self._pages = self._chunks = 0
+        self._since_snapshot = inf
         self._tail = b""
-        self._head = store.get_bytes(_HEAD_KEY)
+        self._head = store.get_bytes(self._head_key)
         if self._head is not None:
             self._restore(self._head, store)
-        elif store.get_bytes(_CHUNK_KEY % 0) is not None:
+        elif store.get_bytes(self._chunk_key + b"0") is not None:
             logger.warning("key %r: the store has lost its state, so it warms up afresh", blank.key)
 
     def matches(self, store: Store) -> bool:
-        return store.get_bytes(_HEAD_KEY) == self._head
+        return store.get_bytes(self._head_key) == self._head
 
     def take(self, row: Row | str, timestamp_ms: int, store: Store) -> list[Record]:
         """Write a row down, then score it. Text is a command."""
         line = _line(timestamp_ms, row)
-        if self._messages % _SNAPSHOT_EVERY == 0:
+        every = _VISITORS_SNAPSHOT_EVERY if self.is_visitor else _SNAPSHOT_EVERY
+        if self._since_snapshot >= every:
             self._snapshot(store)
         self._messages += 1
+        self._since_snapshot += 1
         self._tail += line
         if len(self._tail) >= _PAGE_BYTES:
-            store.set_bytes(_PAGE_KEY % self._pages, self._tail)
+            store.set_bytes(self._page_key + b"%d" % self._pages, self._tail)
             self._pages, self._tail = self._pages + 1, b""
         counts = self._messages, self._pages, self._chunks
         self._head = _HEAD.pack(FORMAT_VERSION, self._writer, *counts) + self._tail
-        store.set_bytes(_HEAD_KEY, self._head)
+        store.set_bytes(self._head_key, self._head)
         return self._apply(row, timestamp_ms)
 
     def _apply(self, row: Row | str, timestamp_ms: int) -> list[Record]:
         if isinstance(row, str):
-            self._stream.obey(row)
+            self.stream.obey(row)
             return []
-        return self._stream.take(row, timestamp_ms)
+        return self.stream.take(row, timestamp_ms)
 
     def _snapshot(self, store: Store) -> None:
-        chunks = chunks_of(pack_streams([self._stream], self._settings, messages=self._messages))
+        chunks = chunks_of(pack_streams([self.stream], self._settings, messages=self._messages))
         for i, chunk in enumerate(chunks):
-            store.set_bytes(_CHUNK_KEY % i, chunk)
+            store.set_bytes(self._chunk_key + b"%d" % i, chunk)
         self._chunks, self._pages, self._tail = len(chunks), 0, b""
+        self._since_snapshot = 0
 
     def _restore(self, head: bytes, store: Store) -> None:
         version, _, self._messages, self._pages, self._chunks = _HEAD.unpack_from(head)
         check_version(version)
         self._tail = head[_HEAD.size :]
-        saved = Saved(_joined(store, _CHUNK_KEY, self._chunks))
-        (self._stream,) = saved.streams(self._settings, self._stream.layout)
-        lines = (_joined(store, _PAGE_KEY, self._pages) + self._tail).splitlines()
+        saved = Saved(_joined(store, self._chunk_key, self._chunks))
+        wanted = self.stream.detector
+        (self.stream,) = saved.streams(lasting(self._settings), self.stream.layout)
+        lines = (_joined(store, self._page_key, self._pages) + self._tail).splitlines()
         if saved.values["messages"] + len(lines) != self._messages:
             raise StateError("the store has lost rows since the last snapshot")
         for timestamp_ms, row in map(json.loads, lines):
@@ -101,10 +109,15 @@ class Journal:
                 self._apply(
                     Row(*row) if isinstance(row, list) else row or "rebaseline", timestamp_ms
                 )
+        self.stream.take_events()  # and so were these
+        self._since_snapshot = len(lines)
+        if any(saved.settings[name] != value for name, value in self._settings.items()):
+            self.stream.follow(wanted)
+            self._since_snapshot = inf  # so that no row is replayed under the old ones
 
 
 def _joined(store: Store, key: bytes, count: int) -> bytes:
-    return b"".join(store.get_bytes(key % i) or b"" for i in range(count))
+    return b"".join(store.get_bytes(key + b"%d" % i) or b"" for i in range(count))
 
 
 def _line(timestamp_ms: int, row: Row | str) -> bytes:

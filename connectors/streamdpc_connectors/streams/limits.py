@@ -9,6 +9,11 @@ MAX_DEPTH = 32
 MAX_FIELDS = MAX_CHANNELS
 
 
+def check_size(data: bytes | str) -> None:
+    if len(data) > MAX_RECORD_BYTES:
+        raise BadRecord(f"longer than the limit of {MAX_RECORD_BYTES} bytes")
+
+
 def check_name(name: str) -> None:
     if len(name) > MAX_LABEL:
         raise BadRecord(f"a field's name is longer than the limit of {MAX_LABEL} characters")

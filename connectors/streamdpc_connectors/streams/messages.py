@@ -7,15 +7,14 @@ from typing import Any
 import orjson
 
 from streamdpc_connectors.streams.errors import BadRecord
-from streamdpc_connectors.streams.limits import MAX_DEPTH, MAX_FIELDS, MAX_RECORD_BYTES, check_name
+from streamdpc_connectors.streams.limits import MAX_DEPTH, MAX_FIELDS, check_name, check_size
 
 _PLAIN = frozenset({float, int, str, bool, type(None)})
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH}"
 
 
 def decode(data: bytes | str) -> dict[str, Any]:
-    if len(data) > MAX_RECORD_BYTES:
-        raise BadRecord(f"longer than the limit of {MAX_RECORD_BYTES} bytes")
+    check_size(data)
     try:
         value = orjson.loads(data)
     except orjson.JSONDecodeError:

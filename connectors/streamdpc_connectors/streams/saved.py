@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc import DPCDetector, StateError
-from streamdpc.hosting import arguments_of, pack, unpack
+from streamdpc.hosting import CHANGEABLE, arguments_of, pack, unpack
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.stream import Stream
 
@@ -16,11 +16,21 @@ CHUNK_BYTES = 512 * 1024  # half of Kafka's default limit on a message
 _KIND = "set of streams"
 
 
+class OtherSettings(StateError):
+    """The state is whole, but was saved under settings that cannot change."""
+
+
 def settings_of(detector: DPCDetector, layout: Layout, **others: Any) -> dict[str, Any]:
     """Return all that a stream's scores depend on, as it reads back from JSON."""
     settings = {**arguments_of(detector), **asdict(layout), **others}
     settings.update(ignore=sorted(layout.ignore), columns=sorted(layout.columns))
     return json.loads(json.dumps(settings))
+
+
+def lasting(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that cannot change once there is state."""
+    changeable = (*CHANGEABLE, "max_streams", "idle_timeout")
+    return {name: value for name, value in settings.items() if name not in changeable}
 
 
 def require_same(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
@@ -31,7 +41,7 @@ def require_same(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
         if saved.get(name, value) != value
     ]
     if changes:
-        raise StateError(f"the state was saved under other settings: {'; '.join(changes)}")
+        raise OtherSettings(f"the state was saved under other settings: {'; '.join(changes)}")
 
 
 def pack_streams(
@@ -61,5 +71,5 @@ class Saved:
         ]
 
 
-def chunks_of(data: bytes) -> list[bytes]:
-    return [data[start : start + CHUNK_BYTES] for start in range(0, len(data), CHUNK_BYTES)]
+def chunks_of(data: bytes, size: int = CHUNK_BYTES) -> list[bytes]:
+    return [data[start : start + size] for start in range(0, len(data), size)]

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc import DPCDetector
+from streamdpc import DPCDetector, Verdict
 from streamdpc.hosting import (
+    CHANGEABLE,
     Array,
     detector_from_bytes,
     detector_to_bytes,
     pack,
     score_and_learn,
+    standing_of,
     tracker_of,
     unpack,
 )
@@ -25,6 +27,18 @@ from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
 
 _KIND = "stream"
+_WARMING_UP = Verdict(0.0, False, 0.0, "warming_up", {}, {}, None, {}, None)
+
+
+def _time_of(row: Row, timestamp_ms: int | None) -> Any:
+    if row.time is None and timestamp_ms is not None and 0 <= timestamp_ms < 1e14:
+        return format_time(1000 * timestamp_ms)
+    return row.time
+
+
+def unscored(key: str | None, row: Row, timestamp_ms: int | None) -> Record:
+    """Return the record of a row whose stream has no detector."""
+    return record(key, _time_of(row, timestamp_ms), {}, _WARMING_UP)
 
 
 class Stream:
@@ -40,7 +54,7 @@ class Stream:
         self.gatherer = Gatherer(layout) if layout.interval else None
         self.counters = CounterWatch()
         self.has_own_times = False  # or else a record's time is its message's timestamp
-        self.last_seen = 0  # the timestamp of its latest message, in milliseconds
+        self.events: list[Record] = []  # incidents that `take` has opened or closed
 
     @property
     def late(self) -> int:
@@ -48,9 +62,7 @@ class Stream:
 
     def take(self, row: Row, timestamp_ms: int | None) -> list[Record]:
         """Take in one message's row, and return the records that it completes."""
-        time = row.time
-        if time is None and timestamp_ms is not None and 0 <= timestamp_ms < 1e14:
-            time = format_time(1000 * timestamp_ms)
+        time = _time_of(row, timestamp_ms)
         self.has_own_times = row.time is not None
         if self.gatherer:
             return [self._score(*r) for r in self.gather(time, row.readings)]
@@ -65,8 +77,24 @@ class Stream:
         return self.gatherer.add(moment, readings)
 
     def finish(self) -> list[Record]:
-        """Score the intervals that are still open."""
-        return [self._score(*row) for row in self.gatherer.flush()] if self.gatherer else []
+        """Score the intervals that are still open, and close any incident."""
+        records = [self._score(*row) for row in self.gatherer.flush()] if self.gatherer else []
+        self.events += [incident.to_dict() for incident in tracker_of(self.detector).close()]
+        return records
+
+    def take_events(self) -> list[Record]:
+        events, self.events = self.events, []
+        return events
+
+    def standing(self) -> tuple[int, bool]:
+        """Return how many channels it has, and whether it is warm."""
+        return standing_of(self.detector)
+
+    def follow(self, template: DPCDetector) -> None:
+        """Take another detector's values for the settings that may change."""
+        for name in CHANGEABLE:
+            if getattr(self.detector, name) != (value := getattr(template, name)):
+                setattr(self.detector, name, value)
 
     def _score(self, time: Any, readings: dict[str, float]) -> Record:
         if found := self.counters.found:
@@ -75,7 +103,9 @@ class Stream:
             self.counters.see(readings, self.layout.columns)
         dated = self.has_own_times or self.layout.message_time
         t = seconds_of(time, self.layout.day_first) if dated else None
-        verdict = score_and_learn(self.detector, readings, t, time)
+        verdict, incidents = score_and_learn(self.detector, readings, t, time)
+        if incidents:
+            self.events += [incident.to_dict() for incident in incidents]
         return record(self.key, time, readings, verdict)
 
     def obey(self, command: str) -> None:
@@ -95,7 +125,6 @@ class Stream:
     def to_bytes(self) -> bytes:
         values = {
             "key": self.key,
-            "last_seen": self.last_seen,
             "has_own_times": self.has_own_times,
             "counters": asdict(self.counters),
             "gatherer": self.gatherer and self.gatherer.state(),
@@ -108,7 +137,6 @@ class Stream:
     def from_bytes(cls, data: bytes, layout: Layout) -> "Stream":
         values, arrays = unpack(_KIND, data)
         stream = cls(values["key"], detector_from_bytes(arrays["detector"].tobytes()), layout)
-        stream.last_seen = values["last_seen"]
         stream.has_own_times = values.get("has_own_times", False)
         stream.counters = CounterWatch(**values["counters"])
         if stream.gatherer:

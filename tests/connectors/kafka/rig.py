@@ -5,13 +5,22 @@ import signal
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 import uuid
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 from examples.local_broker import create_topics
 from streamdpc import DPCDetector
+from streamdpc_connectors import Layout
+from streamdpc_connectors.kafka import Worker
+from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.kafka.snapshot import streams_in
+from streamdpc_connectors.streams.saved import Saved
 from tests import synthetic
 
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
@@ -39,11 +48,56 @@ def expected_scores(data, settings=SMALL):
     return {key: synthetic.scores(DPCDetector(**settings), feed) for key, feed in data.items()}
 
 
+def job_for(settings=SMALL, layout=None, **arguments):
+    detector = DPCDetector(**settings)
+    return Worker(
+        "", "in", "out", "g", detector=detector, layout=layout or Layout(), **arguments
+    )._job
+
+
+def parts_of(snapshot):
+    return [snapshot.head, *iter(lambda: snapshot.read(50_000), b"")]
+
+
+def reopened(parts, job):
+    partition = Partition.from_saved(Saved(parts[0]), 0, job)
+    partition.add(streams_in(parts[1:], job.layout))
+    return partition
+
+
+def undisturbed(data, n_partitions):
+    """Return the incident events of `Rig.send_feeds`, by key, with no broker in between."""
+    partitions = [Partition(number, 0, job_for()) for number in range(n_partitions)]
+    for rows in zip(*data.values(), strict=True):
+        for i, (key, row) in enumerate(zip(data, rows, strict=True)):
+            partitions[i % n_partitions].offset += 1
+            partitions[i % n_partitions].take(key.encode(), json.dumps(row).encode(), 0)
+    events = (event for partition in partitions for event in partition.news.incidents)
+    return _untimed(events)
+
+
+def _untimed(events):
+    """Rows with no time of their own show their messages' timestamps."""
+    return sorted((e | {"start": 0, "end": 0} for e in events), key=lambda event: event["key"])
+
+
+def http_get(port, path):
+    """Return the status and the text, or 0 if nothing listens."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        return 200, direct.open(f"http://127.0.0.1:{port}{path}").read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return 0, ""
+
+
 class Rig:
     def __init__(self, address, partitions, folder):
         self.address, self.partitions, self.folder = address, partitions, folder
         name = uuid.uuid4().hex[:8]
         self.input, self.output, self.group = f"in-{name}", f"out-{name}", f"g-{name}"
+        self.state, self.incidents = f"{self.group}-{self.input}-state", f"incidents-{name}"
         create_topics(address, self.input, self.output, partitions=partitions)
         self.producer = KafkaProducer(bootstrap_servers=address)
         self.processes = []
@@ -78,6 +132,27 @@ class Rig:
         place = ["--bootstrap-servers", self.address, "--group-id", self.group, *topics]
         quick = ["--client-option=heartbeat_interval_ms=300"]
         return self.spawn([*command, "kafka", *place, *quick, *flags])
+
+    @contextmanager
+    def running(self, address=None, settings=SMALL, **arguments):
+        """Run a worker in this process, which is quicker to start, and stop it cleanly."""
+        arguments["client_options"] = {"heartbeat_interval_ms": 300} | arguments.get(
+            "client_options", {}
+        )
+        place = address or self.address, self.input, self.output, self.group
+        worker = Worker(*place, detector=DPCDetector(**settings), **arguments)
+        with ThreadPoolExecutor(1) as pool:
+            outcome = pool.submit(worker.run)
+            try:
+                yield outcome
+            finally:
+                worker.stop()
+                outcome.result()
+
+    @contextmanager
+    def admin(self):
+        with closing(KafkaAdminClient(bootstrap_servers=self.address)) as admin:
+            yield admin
 
     def stop(self, process):
         process.send_signal(signal.SIGTERM)
@@ -129,3 +204,16 @@ class Rig:
             got[first[place]["key"]].append(first[place]["score"])
         assert got == expected_scores(data, settings)
         assert not once or len(records) == total
+
+    def check_incidents(self, data, once=False, partitions=1):
+        """The events are those of an undisturbed run, in order, and any repeat is identical."""
+        expected = undisturbed(data, self.partitions)
+
+        def enough():
+            values = [message.value for message in self.read(self.incidents, partitions)]
+            return len(set(values)) >= len(expected) and values
+
+        values = wait_for(enough)
+        events = map(json.loads, values if once else dict.fromkeys(values))
+        assert _untimed(events) == expected
+        assert {event["state"] for event in expected} == {"open", "closed"}

@@ -10,11 +10,11 @@ from streamdpc_connectors.kafka import output
 def test_a_call_that_hangs_is_given_up(stopping, patience, monkeypatch):
     monkeypatch.setattr(output, "_TRANSACTION_SECONDS", patience)
     never = threading.Event()
-    with pytest.raises(errors.KafkaTimeoutError, match="does not answer"):
-        output.Sender(None, lambda: stopping).wait_for(never.wait)
+    with pytest.raises(errors.KafkaTimeoutError, match="a call gets no answer"):
+        output.Sender(None, lambda waiting: stopping).wait_for(never.wait, "a call")
     never.set()
 
 
 def test_a_call_that_fails_raises_its_own_error():
     with pytest.raises(ZeroDivisionError):
-        output.Sender(None, lambda: False).wait_for(lambda: 1 / 0)
+        output.Sender(None).wait_for(lambda: 1 / 0, "a call")

@@ -1,46 +1,142 @@
 import json
+import random
 
 import pytest
 
-from streamdpc import DPCDetector
+from streamdpc import DPCDetector, StateError
 from streamdpc_connectors import Layout
-from streamdpc_connectors.kafka.partition import Partition, Recipe
+from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.streams import roster
 from streamdpc_connectors.streams.errors import BadRecord
-from streamdpc_connectors.streams.rows import RowReader
-from streamdpc_connectors.streams.saved import Saved
 from tests import synthetic
-from tests.connectors.kafka.rig import SMALL, feeds
+from tests.connectors.kafka.rig import SMALL, feeds, job_for, parts_of, reopened
+
+NOW, DAY = 1_700_000_000_000, 86_400_000
 
 
 def partition(max_streams=10, idle=60, settings=SMALL, **layout):
-    recipe = Recipe(DPCDetector(**settings), Layout(**layout), max_streams, idle)
-    return Partition(0, 0, recipe, RowReader(recipe.layout))
+    job = job_for(settings, Layout(**layout), max_streams=max_streams, idle_timeout=idle)
+    return Partition(0, 0, job)
 
 
 def take(target, key, row, ms=0):
     return target.take(key and key.encode(), json.dumps(row).encode(), ms)
 
 
-def test_streams_are_evicted_by_count_and_by_idle_time(caplog):
-    target = partition(max_streams=3)
-    for key, ms in (("a", 0), ("b", 0), ("c", 0), ("a", 1), ("d", 2), ("d", 10**12), ("d", 3)):
-        take(target, key, {"x": 1}, ms)
-    assert list(target.streams) == ["c", "a", "d"]  # one wild timestamp evicted nothing
-    for ms in (60_001, 60_001):
-        take(target, "d", {"x": 1}, ms)
-    assert list(target.streams) == ["a", "d"]
-    assert "'b': the partition is at its limit" in caplog.text
-    assert "'c': it has been idle" in caplog.text
+def evicted(target):
+    return [key for key, _ in target.news.evictions]
 
 
-def test_a_restored_partition_carries_on_exactly():
-    whole, restored = (partition(max_streams=2, key_field="site.id") for _ in range(2))
-    for i, row in enumerate(feeds(1, 500)["pump-0"]):
-        row = {"site": {"id": i % 2 if i % 200 else 7}, "seq": i, "sensors": row}
-        if i % 7 == 0:
-            saved = Saved(restored.to_bytes())
-            restored = Partition.from_saved(saved, 0, restored.recipe, restored.reader)
-        assert take(restored, "ignored", row, i) == take(whole, "ignored", row, i)
+def test_an_idle_stream_is_evicted_and_its_incident_is_closed():
+    target, feed = partition(), feeds(1, 200)["pump-0"]
+    for row in feed[:110]:
+        take(target, "gone", row, NOW)
+    for second in range(61):
+        take(target, "live", {"x": 1}, NOW + 1000 * second)
+    assert [event["state"] for event in target.news.incidents] == ["open"]
+    take(target, "live", {"x": 1}, NOW + 61_000)
+    assert target.news.evictions == [("gone", "it has been idle for over 60 s")]
+    assert [event["state"] for event in target.news.incidents] == ["open", "closed"]
+    assert list(target.streams) == ["live"]
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        lambda t: NOW + 1000 * t + 30 * DAY,
+        lambda t: NOW + 1000 * t + 30 * DAY * (t in (50, 51)),
+        lambda t: NOW + 1000 * t + 30 * DAY * (t % 2),
+        lambda t: 1000 * t,
+        lambda t: 1000 * t + NOW * (t > 40),
+        lambda t: NOW + DAY * t,
+        lambda t: 0,
+        lambda t: -1,
+    ],
+    ids=["ahead", "twice ahead", "flapping", "1970", "set late", "racing", "stopped", "none"],
+)
+def test_a_wrong_clock_harms_no_stream(clock):
+    target = partition(max_streams=30, idle="7d")
+    for t, row in enumerate(feeds(1, 100)["pump-0"]):
+        statuses = [take(target, key, row, clock(t))[0]["status"] for key in ("odd", "odder")]
+        statuses += [take(target, f"k{k}", row, NOW + 1000 * t)[0]["status"] for k in range(5)]
+    assert not evicted(target) and len(set(statuses)) == 1 and statuses[0] != "warming_up"
+
+
+def test_devices_that_upload_a_day_at_a_time_do_not_hurry_the_clock():
+    target = partition(max_streams=30, idle="2d")
+    take(target, "gone", {"x": 1}, NOW)
+    for day in range(3):
+        assert not evicted(target)
+        for k in range(8):
+            for hour in range(24):
+                take(target, f"k{k}", {"x": 1}, NOW + day * DAY + hour * DAY // 24)
+    assert evicted(target) == ["gone"]
+
+
+def test_past_the_limit_the_streams_in_place_warm_up_and_stay():
+    target, feed = partition(max_streams=3), feeds(1, 150)["pump-0"]
+    got = {key: [] for key in "abcde"}
+    for t, row in enumerate(feed):
+        for key in (*got, f"once-{t}"):
+            (record,) = take(target, key, row)
+            got.get(key, []).append(record["score"])
+    assert got["a"] == got["b"] == got["c"] == synthetic.scores(DPCDetector(**SMALL), feed)
+    assert got["d"] == got["e"] == [0.0] * 150 and record["status"] == "warming_up"
+    assert not evicted(target) and target.news.refused_rows == 3 * 150
+
+
+def test_a_newcomer_takes_the_place_of_one_that_has_gone_and_the_young_go_first():
+    target, feed = partition(max_streams=2), feeds(1, 100)["pump-0"]
+    for key, rows in (("warm", 100), ("young", 5), ("new", 5)):
+        for row in feed[:rows]:
+            take(target, key, row)
+    assert not evicted(target)
+    take(target, "new", feed[5])
+    assert evicted(target) == ["young"]
+    for t, row in enumerate(feed):
+        take(target, "newer", row)
+        take(target, "new", row)
+        assert ("warm" in target.streams) == (t < SMALL["warmup"])
+    assert set(target.streams) == {"new", "newer"}
+
+
+def test_the_default_limit_is_a_budget_of_bytes(monkeypatch):
+    monkeypatch.setattr(roster, "BUDGET_BYTES", 4 * roster.grown_bytes(2, SMALL["window_size"]))
+    target = partition(max_streams=None)
+    for key in "abcde":
+        take(target, key, {"x": 1, "y": 2})
+    assert list(target.streams) == list("abcd")
+    take(target, "d", {f"c{j}": 1 for j in range(10)})
+    assert list(target.streams) == list("bcd")
+
+
+def test_a_snapshot_is_of_its_own_offset_and_carries_on_exactly():
+    """Rows go on arriving, and streams are evicted, while each snapshot is being written."""
+    rng, whole = random.Random(0), partition(max_streams=3, idle=20, key_field="site.id")
+    messages = [
+        (
+            {"site": {"id": rng.choice([0, 0, 1, i // 100, 9 + i])}, "seq": i, "sensors": row},
+            200 * i,
+        )
+        for i, row in enumerate(feeds(1, 900)["pump-0"])
+    ]
+    twin = Partition(0, 0, whole.job)
+    for start in range(0, 900, 45):
+        snapshot = whole.begin_snapshot()
+        expected = [take(whole, "ignored", *message) for message in messages[start : start + 45]]
+        twin = reopened(parts_of(snapshot), twin.job)
+        assert [take(twin, "k", *message) for message in messages[start : start + 45]] == expected
+    assert len(evicted(whole)) > 5 and whole.news.refused_rows and whole.news.incidents
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-1], lambda b: b[:900] + b"?" * 9 + b[909:]])
+def test_a_damaged_snapshot_is_refused(damage):
+    target = partition()
+    for row in feeds(1, 70)["pump-0"]:
+        take(target, "k", row)
+    head, *body = parts_of(target.begin_snapshot())
+    with pytest.raises(StateError):
+        reopened([head, damage(b"".join(body))], target.job)
 
 
 def test_counters_and_epoch_times_are_never_channels():

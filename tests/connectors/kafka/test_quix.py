@@ -4,12 +4,14 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+from quixstreams import Application
 
+from examples.local_broker import create_topics
 from streamdpc import DPCDetector, StateError
 from streamdpc_connectors import Layout, quix
 from streamdpc_connectors.quix import journal
 from tests import synthetic
-from tests.connectors.kafka.rig import SMALL, feeds, wait_for
+from tests.connectors.kafka.rig import SMALL, expected_scores, feeds, wait_for
 
 APP = f"""
 import logging, sys
@@ -17,14 +19,15 @@ from quixstreams import Application
 from streamdpc import DPCDetector
 from streamdpc_connectors.quix import score
 
-address, source, sink, group, name, folder = sys.argv[1:]
+address, source, sink, incidents, group, name, folder = sys.argv[1:]
 app = Application(
     address, consumer_group=group, auto_offset_reset="earliest", state_dir=folder,
     commit_interval=0.5, loglevel="INFO",
     consumer_extra_config={{"group.instance.id": name, "heartbeat.interval.ms": 300}},
 )
 rows = app.dataframe(app.topic(source, value_deserializer="bytes"))
-score(rows, DPCDetector(**{SMALL})).to_topic(app.topic(sink))
+scored = score(rows, DPCDetector(**{SMALL}), incident_topic=app.topic(incidents))
+scored.to_topic(app.topic(sink))
 app.run()
 """
 
@@ -32,8 +35,11 @@ app.run()
 def test_a_worker_is_killed_and_loses_its_disk(make_rig, tmp_path):
     rig, data = make_rig(partitions=4), feeds(100, 150)
 
+    create_topics(rig.address, rig.incidents)
+
     def start(name):
-        arguments = [rig.address, rig.input, rig.output, rig.group, name, str(tmp_path / name)]
+        topics = rig.input, rig.output, rig.incidents
+        arguments = [rig.address, *topics, rig.group, name, str(tmp_path / name)]
         return rig.spawn([sys.executable, "-c", APP, *arguments])
 
     rig.send_feeds(data, 0, 20)
@@ -50,6 +56,23 @@ def test_a_worker_is_killed_and_loses_its_disk(make_rig, tmp_path):
     start("b")
     rig.send_feeds(data, 120)
     rig.check(data)
+    rig.check_incidents(data)
+
+
+def test_two_steps_on_one_topic_keep_their_own_state(make_rig, tmp_path):
+    rig, data = make_rig(partitions=1), feeds(1, 120)
+    rig.send_feeds(data)
+    app = Application(rig.address, rig.group, auto_offset_reset="earliest", state_dir=tmp_path)
+    rows, scores = app.dataframe(app.topic(rig.input)), {60: [], 90: []}
+    for warmup, got in scores.items():
+        scored = quix.score(rows, DPCDetector(warmup=warmup))
+        scored.update(lambda record, got=got: got.append(record["score"]))
+    quix.score(rows, name="named")
+    with pytest.raises(ValueError, match="two steps on one topic have the name 'named'"):
+        quix.score(rows, name="named")
+    app.run(count=3 * 120, timeout=30)
+    for warmup, got in scores.items():
+        assert got == synthetic.scores(DPCDetector(warmup=warmup), data["pump-0"])
 
 
 class Store(dict):
@@ -101,6 +124,35 @@ def test_a_damaged_store_is_refused(step, key, damage, cause):
     store[key] = damage(store[key])
     with pytest.raises(StateError, match=f"key 'k': .*{cause}"):
         run(step(), store, feed)
+
+
+@pytest.mark.parametrize("n_keys", [11, 13])
+def test_past_the_limit_only_the_keys_left_out_are_rebuilt(step, monkeypatch, caplog, n_keys):
+    data, worker, restore, rebuilt = feeds(n_keys, 80), step(), journal.Journal._restore, set()
+
+    def noting(self, *arguments):
+        rebuilt.add(self.stream.key)
+        restore(self, *arguments)
+
+    monkeypatch.setattr(journal.Journal, "_restore", noting)
+    stores, got = {key: Store() for key in data}, {key: [] for key in data}
+    for rows in zip(*data.values(), strict=True):
+        for key, x in zip(data, rows, strict=True):
+            got[key] += [r["score"] for r in worker.take(x, key.encode(), 0, None, stores[key])]
+    assert got == expected_scores(data)
+    assert rebuilt == (set(list(data)[10:]) if n_keys > 11 else set())
+    assert caplog.text.count("raise max_streams") == 1
+
+
+def test_a_setting_that_may_change_counts_from_the_next_row(step):
+    feed, store, detector = feeds(1, 200)["pump-0"], Store(), DPCDetector(**SMALL)
+    expected = synthetic.scores(detector, feed[:90])
+    detector.false_alarm_rate = 0.02
+    expected += synthetic.scores(detector, feed[90:])
+    got = run(step(), store, feed[:90])
+    for part in (feed[90:110], feed[110:]):
+        got += run(step(false_alarm_rate=0.02), store, part)
+    assert got == expected != synthetic.scores(DPCDetector(**SMALL), feed)
 
 
 def test_a_rebaseline_is_replayed_and_other_settings_are_refused(step):

@@ -1,13 +1,11 @@
 """Real worker processes, killed and rebalanced."""
 
-import json
 import random
 import signal
 import sys
 import time
 
 import pytest
-from kafka import KafkaAdminClient, TopicPartition
 
 from examples.local_broker import LocalBroker
 from tests.connectors.kafka.rig import feeds, wait_for
@@ -42,6 +40,7 @@ def started(rig, count):
 def test_sigkill_at_random_moments(rig, mode):
     rng, data = random.Random(len(mode)), feeds(4, 3000)
     flags = (STATIC, "--checkpoint-interval=200ms", "--client-option=max_poll_records=100", *mode)
+    flags += (f"--incident-topic={rig.incidents}",)
     for start in range(0, 3000, 600):
         seen = rig.log().count("writing from offset")
         rig.send_feeds(data, start, start + 600)
@@ -52,6 +51,7 @@ def test_sigkill_at_random_moments(rig, mode):
         worker.wait()
     rig.start(*flags)
     rig.check(data, once=bool(mode))
+    rig.check_incidents(data, once=bool(mode))
 
 
 @modes
@@ -61,7 +61,7 @@ def test_sigkill_inside_a_checkpoint_larger_than_a_message(make_rig, mode):
     worker = rig.start(STATIC, *mode, settings={})
     rig.records(1200)
     rig.stop(worker)
-    chunks = [m.value for m in rig.read(f"{rig.group}-{rig.input}-state") if m.value]
+    chunks = [m.value for m in rig.read(rig.state) if m.value]
     assert sum(map(len, chunks)) > 2**20
     for start, when in ((1200, "key.split('/')[-2] == '1'"), (1400, "value is None")):
         rig.send_feeds(data, start, start + 200)
@@ -120,26 +120,3 @@ def test_a_broker_restart(make_rig, broker, mode):
     rig.producer = type(rig.producer)(bootstrap_servers=rig.address)
     rig.send_feeds(data, 400)
     rig.check(data, once=bool(mode))
-
-
-def test_other_settings_or_lost_input_stop_the_worker_until_a_reset(make_rig):
-    rig, data = make_rig(partitions=1), feeds(1, 400)
-    rig.send_feeds(data, 0, 100)
-    worker = rig.start()
-    rig.records(100)
-    rig.stop(worker)
-    assert rig.start("--n-lags=3").wait(60) == 1
-    assert "n_lags was 2 and is now 3. Pass --reset-state" in rig.log()
-
-    rig.send_feeds(data, 100)
-    admin = KafkaAdminClient(bootstrap_servers=rig.address)
-    admin.delete_records({TopicPartition(rig.input, 0): 150})
-    admin.close()
-    assert rig.start().wait(60) == 1
-    assert "retention has removed the input before offset 150" in rig.log()
-
-    rig.start("--reset-state")
-    after = rig.records(350)[100:]
-    assert [r["offset"] for r in after] == list(range(150, 400))
-    assert [r["status"] == "warming_up" for r in after] == [True] * 60 + [False] * 190
-    assert json.loads(rig.read()[-1].value)["key"] == "pump-0"

@@ -1,8 +1,7 @@
 import json
 import logging
 import subprocess
-import threading
-import urllib.request
+import time
 
 import pytest
 from kafka import KafkaProducer
@@ -11,7 +10,7 @@ from examples.local_broker import free_port
 from streamdpc import DPCDetector
 from streamdpc_connectors.kafka import Worker, WorkerError
 from tests import synthetic
-from tests.connectors.kafka.rig import COMMAND, SMALL, expected_scores, feeds, wait_for
+from tests.connectors.kafka.rig import COMMAND, SMALL, expected_scores, feeds, http_get, wait_for
 
 
 def command(*arguments, **more):
@@ -44,37 +43,76 @@ def test_bad_messages_go_to_dead_letters_and_the_rest_are_scored(rig):
     assert letters == bad
 
     def scraped():
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        text = direct.open(f"http://127.0.0.1:{port}/metrics").read().decode()
+        text = http_get(port, "/metrics")[1]
         return 'streamdpc_lag{partition="0"} 0.0' in text and text
 
     for line in ("rows_total 5.0", "alarms_total 0.0", "dead_letters_total 8.0", "refit_seconds"):
         assert f"streamdpc_{line}" in wait_for(scraped)
+    assert rig.log().count("a dead letter") == 1
+    assert f"offset 0: a dead letter to '{rig.output}-dead-letters': not valid JSON" in rig.log()
 
 
 def test_the_class_emits_only_alarms_and_warns_of_a_split_stream(rig, caplog):
     data = feeds(2, 300)
     rig.send({"c0": 1}, "pump-0", partition=1)
     rig.send_feeds(data)
-    worker = Worker(
-        rig.address,
-        rig.input,
-        rig.output,
-        rig.group,
-        detector=DPCDetector(**SMALL),
-        emit="anomalies",
-    )
-    thread = threading.Thread(target=worker.run)
-    thread.start()
-    try:
-        alarms = sorted(s for scores in expected_scores(data).values() for s in scores if s > 0.5)
+    alarms = sorted(s for scores in expected_scores(data).values() for s in scores if s > 0.5)
+    with rig.running(emit="anomalies"):
         records = rig.records(len(alarms))
-    finally:
-        worker.stop()
-        thread.join()
     assert sorted(r["score"] for r in records) == alarms
     assert max(records, key=lambda r: r["score"])["top_channels"][0]["name"] == "c1"
     assert "'pump-0' is in partitions" in caplog.text
+
+
+def test_incidents_timestamps_and_the_gauges(make_rig, caplog, monkeypatch):
+    monkeypatch.setattr("streamdpc_connectors.kafka.idleness._LEAST_SILENCE_SECONDS", 1)
+    rig, feed, port = make_rig(partitions=1), feeds(1, 200)["pump-0"], free_port()
+    stamps = [int(1000 * time.time()) - 3_600_000 + t for t in range(200)]
+
+    def send(start, stop):
+        for t in range(start, stop):
+            rig.send(feed[t], "pump-0", timestamp_ms=stamps[t])
+        rig.producer.flush()
+
+    def shows(line):
+        return wait_for(lambda: f"streamdpc_{line}" in http_get(port, "/metrics")[1])
+
+    with rig.running(incident_topic=rig.incidents, metrics_port=port, max_streams=1):
+        send(0, 110)
+        shows('open_incidents{partition="0"} 1.0')
+        shows('silent_streams{partition="0"} 1.0')
+        shows('silence_seconds{key="pump-0",partition="0"}')
+        send(110, 200)
+        shows('open_incidents{partition="0"} 0.0')
+        for _ in range(61):
+            rig.send({"a": 1}, "other")
+        shows("evictions_total 1.0")
+        shows("refused_rows_total 60.0")
+        records = rig.records(261)
+    rig.check_incidents({"pump-0": feed}, once=True)
+    opening = rig.read(rig.incidents)[0]
+    first_alarm = next(record for record in records if record["is_anomaly"])
+    assert json.loads(opening.value)["id"] == first_alarm["incident"]
+    assert (opening.key, opening.timestamp) == (b"pump-0", stamps[first_alarm["offset"]])
+    assert [message.timestamp for message in rig.read()[:200]] == stamps
+    assert caplog.text.count("Raise --max-streams") == caplog.text.count("evicted stream") == 1
+
+
+def test_accept_ends_an_incident(make_rig):
+    rig, detector = make_rig(partitions=1), DPCDetector(**SMALL)
+    X = synthetic.panel(0, 300, 4)
+    X[150:, 1] += 10
+    data = {"k": synthetic.rows(X, "abcd")}
+    rig.send_feeds(data, 0, 240)
+    place = ("--bootstrap-servers", rig.address, "--topic", rig.input, "--key", "k")
+    assert command("accept", *place).returncode == 0
+    rig.send_feeds(data, 240)
+    with rig.running():
+        scores = [record["score"] for record in rig.records(300)]
+    expected = synthetic.scores(detector, data["k"][:240])
+    detector.accept()
+    assert scores == expected + synthetic.scores(detector, data["k"][240:])
+    assert min(scores[230:240]) > 0.5 > max(scores[-20:])
 
 
 def test_publish_and_rebaseline(rig, tmp_path):

@@ -1,0 +1,175 @@
+"""A worker in trouble says why, shows it in its health, and recovers or exits."""
+
+import ssl
+import threading
+from types import SimpleNamespace
+
+import pytest
+import trustme
+from kafka import errors
+
+from examples.local_broker import create_topics, free_port
+from streamdpc_connectors.kafka import Worker, WorkerError, health, spell, watchdog
+from streamdpc_connectors.kafka.membership import Membership
+from streamdpc_connectors.kafka.output import Sender
+from streamdpc_connectors.kafka.topics import Topics
+from streamdpc_connectors.streams import notices
+from tests.connectors.kafka.proxy import SlowLink
+from tests.connectors.kafka.rig import feeds, http_get, job_for, wait_for
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    for module in (health, watchdog):
+        monkeypatch.setattr(module, "UNREADY_SECONDS", 1)
+    monkeypatch.setattr(health, "UNHEALTHY_SECONDS", 2)
+    monkeypatch.setattr(watchdog, "_REPEAT_SECONDS", 2)
+    monkeypatch.setattr("streamdpc_connectors.kafka.membership._PROBE_SECONDS", 0.5)
+
+
+def test_a_partition_is_added_on_a_slow_link(make_rig, broker, caplog):
+    rig, data = make_rig(partitions=1, address=broker.address), feeds(2, 100)
+    options = {"metadata_max_age_ms": 1000, "heartbeat_interval_ms": 3000}
+    caplog.set_level("INFO", "streamdpc")
+    with SlowLink(rig.address, 0) as link, rig.running(link.address, client_options=options):
+        wait_for(lambda: "partition 0: 0 streams" in caplog.text)
+        link.delay = 0.25
+        with rig.admin() as admin:
+            admin.create_partitions({rig.input: 2, rig.output: 2})
+        rig.partitions, rig.producer = 2, type(rig.producer)(bootstrap_servers=rig.address)
+        rig.send_feeds(data)
+        wait_for(lambda: "partition 1: 0 streams" in caplog.text, 45)
+        link.delay = 0
+        rig.check(data)
+    assert "going back" not in caplog.text
+
+
+def test_health_follows_a_link_that_freezes(make_rig, broker, caplog, impatient):
+    rig, data, port = make_rig(partitions=1, address=broker.address), feeds(1, 100), free_port()
+    with SlowLink(rig.address, 0) as link, rig.running(link.address, metrics_port=port):
+        wait_for(lambda: http_get(port, "/readyz") == http_get(port, "/healthz") == (200, "ok\n"))
+        link.is_open.clear()
+        wait_for(lambda: http_get(port, "/healthz")[0] == http_get(port, "/readyz")[0] == 503)
+        wait_for(lambda: "no progress for" in caplog.text)
+        link.is_open.set()
+        rig.send_feeds(data)
+        rig.check(data)
+        wait_for(lambda: http_get(port, "/readyz")[0] == http_get(port, "/healthz")[0] == 200)
+
+
+def test_a_deleted_output_topic_is_named_and_nothing_is_lost(make_rig, caplog, impatient):
+    rig, data = make_rig(partitions=1), feeds(1, 100)
+    with rig.running(client_options={"metadata_max_age_ms": 500}):
+        rig.send_feeds(data, 0, 50)
+        rig.records(50)
+        with rig.admin() as admin:
+            admin.delete_topics([rig.output])
+        rig.send_feeds(data, 50)
+        wait_for(lambda: f"the output topic {rig.output!r} does not exist" in caplog.text, 30)
+        create_topics(rig.address, rig.output)
+        wait_for(lambda: len(rig.read()) >= 50)
+        assert {record["offset"] for record in rig.records(50)} >= set(range(50, 100))
+
+
+def test_a_worker_that_stays_out_of_its_group_starts_again(make_rig, caplog, monkeypatch):
+    rig, data, join = make_rig(partitions=1), feeds(1, 20), Membership.join
+    monkeypatch.setattr(spell, "_PATIENCE_SECONDS", 4)
+    monkeypatch.setattr(Membership, "join", lambda _: setattr(Membership, "join", join))
+    rig.send_feeds(data)
+    with rig.running():
+        rig.check(data)
+    assert f"not in the group {rig.group!r}; going back" in caplog.text
+
+
+def test_a_worker_that_hangs_exits(rig, monkeypatch):
+    release = threading.Event()
+    monkeypatch.setattr(watchdog, "_HUNG_SECONDS", 1)
+    monkeypatch.setattr(Membership, "poll", lambda *_: release.wait() and {})
+    with pytest.raises(WorkerError, match="has hung"):
+        Worker(rig.address, rig.input, rig.output, rig.group).run()
+    release.set()
+
+
+def test_an_untrusted_certificate_is_named(serve):
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    trustme.CA().issue_cert("127.0.0.1").configure_cert(context)
+    address = serve(lambda request: (200, {}), context).address
+    options = {"security_protocol": "SSL", "bootstrap_timeout_ms": 1000}
+    with pytest.raises(WorkerError, match=f"{address}.*certificate is not trusted"):
+        Worker(address, "in", "out", "g", client_options=options).run()
+
+
+def test_a_wrong_password_is_named(broker, monkeypatch):
+    """The test broker takes any password, so its answer is changed on the way."""
+    options = {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "PLAIN"}
+    options |= {"sasl_plain_username": "me", "sasl_plain_password": "hunter2"}
+    with SlowLink(broker.address, 0) as link, pytest.raises(WorkerError) as caught:
+        link.refuses_logins = True
+        options["bootstrap_timeout_ms"] = 1000
+        Worker(link.address, "in", "out", "g", client_options=options).run()
+    assert "the login was refused" in str(caught.value) and "hunter2" not in str(caught.value)
+
+
+def test_a_message_that_is_too_large_names_its_topic_and_the_cure(rig):
+    rig.send({"a": 1, "time": "x" * 9000}, "k")
+    rig.producer.flush()
+    options = {"max_request_size": 8000, "batch_size": 1000}
+    with (
+        pytest.raises(WorkerError, match=f"{rig.output}.*max.message.bytes"),
+        rig.running(client_options=options) as outcome,
+    ):
+        outcome.result(60)
+
+
+def test_a_refused_timestamp_gives_way_to_the_time_of_writing(make_rig, monkeypatch, caplog):
+    rig, send = make_rig(partitions=1), Sender.send
+
+    def strict(self, topic, value, key, partition=None, timestamp_ms=None, **more):
+        if timestamp_ms == 5:
+            raise errors.InvalidRecordError("Timestamp 5 of message with offset 0 is out of range")
+        send(self, topic, value, key, partition, timestamp_ms, **more)
+
+    monkeypatch.setattr(Sender, "send", strict)
+    rig.send({"a": 1}, "k", timestamp_ms=5)
+    rig.producer.flush()
+    with rig.running():
+        rig.records(1)
+    assert rig.read()[0].timestamp > 1e12 and "a timestamp was refused" in caplog.text
+
+
+def test_the_state_topic_gets_replicas_and_does_without_a_refused_setting():
+    created = {"in": {}, "out": {}}
+
+    def create(topics):
+        if any("segment.bytes" in it.get("configs", ()) for it in topics.values()):
+            raise errors.PolicyViolationError("segment.bytes")
+        created.update(topics)
+
+    admin = SimpleNamespace(
+        list_topics=lambda: list(created),
+        create_topics=create,
+        wait_for_topics=lambda names: None,
+        _manager=SimpleNamespace(cluster=SimpleNamespace(brokers=lambda: range(5))),
+        describe_topics=lambda names: [{"partitions": [{"replica_nodes": [0]}] * 2}],
+        describe_configs=lambda *_, **__: {},
+    )
+    Topics(admin).prepare(job_for())
+    compact = {"cleanup.policy": "compact"}
+    assert created["g-in-state"] == {
+        "num_partitions": 2,
+        "replication_factor": 3,
+        "configs": compact,
+    }
+
+
+def test_notices_come_at_a_bounded_rate_and_are_all_counted(monkeypatch):
+    lines, now = [], 0.0
+    monkeypatch.setattr(notices, "monotonic", lambda: now)
+    log = notices.Notices(SimpleNamespace(warning=lambda form, *args: lines.append(form % args)))
+    for i in range(3000):
+        log.warn("kind", f"bad {i}")
+    log.flush()
+    assert lines == ["bad 0"]
+    now = 31.0
+    log.flush()
+    assert lines == ["bad 0", "bad 2999 (and 2998 more like it)"]
