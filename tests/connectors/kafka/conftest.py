@@ -6,7 +6,15 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from examples.local_broker import LocalBroker
+from streamdpc import DPCDetector
+from streamdpc.hosting import compile_for
 from tests.connectors.kafka.rig import Rig
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """Or the first worker would compile the engine while its test waits."""
+    compile_for(DPCDetector())
 
 
 @pytest.fixture
@@ -28,6 +36,7 @@ def make_rig(request, tmp_path):
     yield make
     for rig in rigs:
         rig.close()
+        print(rig.log())
 
 
 @pytest.fixture

@@ -107,7 +107,6 @@ class Rig:
             process.kill()
             process.wait()
         self.producer.close(timeout=5)
-        print(self.log())
 
     def send(self, value, key=None, partition=0, **more):
         value = json.dumps(value).encode() if isinstance(value, dict) else value

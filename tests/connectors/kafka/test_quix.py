@@ -62,7 +62,9 @@ def test_a_worker_is_killed_and_loses_its_disk(make_rig, tmp_path):
 def test_two_steps_on_one_topic_keep_their_own_state(make_rig, tmp_path):
     rig, data = make_rig(partitions=1), feeds(1, 120)
     rig.send_feeds(data)
-    app = Application(rig.address, rig.group, auto_offset_reset="earliest", state_dir=tmp_path)
+    app = Application(
+        rig.address, consumer_group=rig.group, auto_offset_reset="earliest", state_dir=tmp_path
+    )
     rows, scores = app.dataframe(app.topic(rig.input)), {60: [], 90: []}
     for warmup, got in scores.items():
         scored = quix.score(rows, DPCDetector(warmup=warmup))

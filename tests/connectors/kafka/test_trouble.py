@@ -2,6 +2,7 @@
 
 import ssl
 import threading
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -123,18 +124,19 @@ def test_a_message_that_is_too_large_names_its_topic_and_the_cure(rig):
 
 def test_a_refused_timestamp_gives_way_to_the_time_of_writing(make_rig, monkeypatch, caplog):
     rig, send = make_rig(partitions=1), Sender.send
+    old = 1000 * round(time.time() - 3600)
 
     def strict(self, topic, value, key, partition=None, timestamp_ms=None, **more):
-        if timestamp_ms == 5:
-            raise errors.InvalidRecordError("Timestamp 5 of message with offset 0 is out of range")
+        if timestamp_ms == old:
+            raise errors.InvalidRecordError(f"Timestamp {old} of message 0 is out of range")
         send(self, topic, value, key, partition, timestamp_ms, **more)
 
     monkeypatch.setattr(Sender, "send", strict)
-    rig.send({"a": 1}, "k", timestamp_ms=5)
+    rig.send({"a": 1}, "k", timestamp_ms=old)
     rig.producer.flush()
     with rig.running():
         rig.records(1)
-    assert rig.read()[0].timestamp > 1e12 and "a timestamp was refused" in caplog.text
+    assert rig.read()[0].timestamp > old and "a timestamp was refused" in caplog.text
 
 
 def test_the_state_topic_gets_replicas_and_does_without_a_refused_setting():
