@@ -38,6 +38,20 @@ def cross(a: Array, b: Array) -> Array:
     return out
 
 
+@kernel
+def gram_of(a: Array) -> Array:
+    """Return ``a @ a.T``, of which only one triangle is worked out."""
+    q = a.shape[0]
+    out = np.empty((q, q))
+    for low in range(0, q, 4):
+        high = min(low + 4, q)
+        strip = cross(a[low:high], a[:high])
+        for i in range(low, high):
+            for j in range(i + 1):
+                out[i, j] = out[j, i] = strip[i - low, j]
+    return out
+
+
 @lean_kernel
 def multiply(rows: Array, x: Array, out: Array) -> None:
     """Set the vector ``out`` to ``rows @ x``, four rows at a time."""
@@ -102,6 +116,23 @@ def solve_cholesky(lower: Array, x: Array) -> None:
         value = x[i] = x[i] / lower[i, i]
         for h in range(i):
             x[h] -= lower[i, h] * value
+
+
+@lean_kernel
+def invert(a: Array, pivot_row: Array) -> None:
+    """Invert a positive definite matrix in place, by Gauss-Jordan. It needs no pivoting."""
+    q = a.shape[0]
+    for i in range(q):
+        inverse = 1.0 / a[i, i]
+        a[i, i] = 1.0
+        for j in range(q):
+            pivot_row[j] = a[i, j] * inverse
+        for h in range(q):
+            ratio = a[h, i]
+            for j in range(q):
+                a[h, j] = (0.0 if j == i else a[h, j]) - ratio * pivot_row[j]
+        for j in range(q):
+            a[i, j] = pivot_row[j]
 
 
 @lean_kernel

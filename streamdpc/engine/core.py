@@ -70,6 +70,13 @@ class Engine:
         self._judged = _step()(self.state, self.draft, self.window.notes, size, size + n, results)
         return self._judged[0]
 
+    def judge_one(self, packed: bytes, time: float, results: Results) -> None:
+        """Put packed floats into the window's free row, and score it."""
+        window = self.window
+        size, start = window.size, window.size * window.stride
+        window.row_bytes[start : start + len(packed)], window.time_cells[size] = packed, time
+        self._judged = _step()(self.state, self.draft, window.notes, size, size + 1, results)
+
     def explain(self, leader: int, is_alarm: bool) -> tuple[Array, Array]:
         """Return each column's share and expected reading, for the one row just judged."""
         shares, expected = np.empty((2, len(self.channels.keys)))
@@ -274,13 +281,15 @@ class Engine:
         self.refit_seconds += perf_counter() - began
 
     def _fit(self, columns: Indices, new: range) -> None:
-        state = self.state.resized(self.state.sizes)
+        backup = self.state.backup()
         try:
             state = refitted(self.state, self.window, new, columns, self.settings)
         except FloatingPointError as error:
             logger.warning("a refit failed (%s), so the last good model stays in use", error)
-        if state is not self.state:
-            self.adopt(state)
+            self.state.revert(backup)
+        else:
+            if state is not self.state:
+                self.adopt(state)
 
     def _review_totals(self, columns: Indices) -> None:
         intake, rows, keys = (

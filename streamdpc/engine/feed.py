@@ -46,6 +46,7 @@ class Feed:
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: tuple[bytes, float] | None = None
+        self._score = 0.0
         self.unusual: dict[int, tuple[Array, Array]] = {}  # shares and expected values, by row
         self._new: dict[Hashable, float] | None = None
 
@@ -87,8 +88,19 @@ class Feed:
 
     def judge(self, x: Mapping[Any, Any], t: Any = None) -> float:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
-        self._judge(x, t)
-        return self.result.score.item()
+        engine = self.engine
+        packed, self._new, own_time = engine.channels.read(x)
+        t = own_time if t is None else t
+        time = t if type(t) is float else inf if t is None else seconds(t)
+        # Scoring and then learning a row does the arithmetic once.
+        if (packed, time) != self._judged:
+            engine.judge_one(packed, time, self._results)
+            self._judged, self._score = (packed, time), self.result.score.item()
+        if self._new and self._overflowing() and engine.ready:
+            for array, value in zip(self.result, (1.0, inf, ANOMALY, 0), strict=False):
+                array[0] = value
+            self._judged, self._score = None, 1.0
+        return self._score
 
     def accept(self) -> None:
         self.engine.accept()
@@ -120,33 +132,18 @@ class Feed:
         self.engine.rebaseline()
         self._judged = None
 
-    def _judge(self, x: Mapping[Any, Any], t: Any) -> None:
-        engine = self.engine
-        packed, self._new, own_time = engine.channels.read(x)
-        t = own_time if t is None else t
-        time = inf if t is None else seconds(t)
-        # Scoring and then learning a row does the arithmetic once.
-        if (packed, time) != self._judged:
-            engine.window.place(packed, time)
-            engine.judge(1, self._results)
-            self._judged = packed, time
-        if self._new and self._overflowing() and engine.ready:
-            for array, value in zip(self.result, (1.0, inf, ANOMALY, 0), strict=False):
-                array[0] = value
-            self._judged = None
-
     def _overflowing(self) -> list[Hashable]:
         return [key for key, value in (self._new or {}).items() if abs(value) >= OVERFLOW]
 
     def learn(self, x: Mapping[Any, Any], t: Any = None) -> None:
-        self._judge(x, t)
+        self.judge(x, t)
         self.learn_judged(x, t)
 
     def learn_judged(self, x: Mapping[Any, Any], t: Any) -> None:
         if self._new:
             self.engine.add_channels(self._new)
             self._judged = None
-            self._judge(x, t)
+            self.judge(x, t)
         self._judged = None
         self.engine.commit()
 
@@ -214,7 +211,7 @@ class Feed:
                 chunk = chunk[: empty.argmin()]
             if not len(chunk):  # this row brings a new channel
                 x = dict(zip(keys, rows[i].tolist(), strict=True))
-                self._judge(x, times[i])
+                self.judge(x, times[i])
                 for whole, single in zip(out[:-2], self.result, strict=False):
                     whole[i] = single[0]
                 if out.score[i] > 0.5:

@@ -9,7 +9,7 @@ from streamdpc._compile import Array, Indices
 from streamdpc.engine.intake.clock import Clock
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.schedules import Schedule
-from streamdpc.engine.model.states import Regime, describe, thinned
+from streamdpc.engine.model.states import Regime, are_like, describe, thinned
 
 _MOST_STATES = 12
 _MOST_IN_USE = 5
@@ -30,7 +30,7 @@ class Regimes:
         Say whether the states in use may have changed.
         """
         scaling = model.scaling
-        moves = np.abs(np.nan_to_num(rows[:, scaling.columns] - origin).clip(-1e150, 1e150))
+        moves = np.minimum(np.fmax(np.abs(rows[:, scaling.columns] - origin), 0.0), 1e150)
         away = np.minimum(moves * scaling.per_unit, 1e4).max(axis=1)
         rows = rows[away >= np.sort(away)[-1 - len(away) // 30] / 2]
         return self.add(rows, [start], model, known)
@@ -38,12 +38,9 @@ class Regimes:
     def add(self, rows: Array, starts: list[float], model: Model, known: bool) -> bool:
         sample = thinned(rows)
         sample[~(np.abs(sample) < 1e140)] = np.nan
-        new = Regime(sample, np.array(starts), len(rows), len(rows), known)
-        columns, usual = model.scaling.columns, _usual(model)
-        for i in reversed(range(len(self.all))):
-            if self.all[i].is_like(new, columns, usual):
-                new = self.all.pop(i).joined(new)
-                break
+        new = Regime(sample, np.array(starts, float), len(rows), len(rows), known)
+        for i in are_like(new, self.all, model.scaling.columns, _usual(model)).nonzero()[0][-1:]:
+            new = self.all.pop(i).joined(new)
         self.all.append(new)
         while len(self.all) > _MOST_STATES or sum(len(r.rows) for r in self.all) > _MOST_ROWS:
             # The longest unseen goes first, unless it has been seen more often than others.

@@ -9,7 +9,7 @@ from streamdpc._compile import Array, Indices
 from streamdpc.engine.intake.clock import Clock
 from streamdpc.engine.model.cycles import History
 from streamdpc.engine.model.model import Model
-from streamdpc.engine.model.seasons import DAY, WEEK, Profile, Season, record
+from streamdpc.engine.model.seasons import DAY, WEEK, Profile, Season, paces_at, record
 from streamdpc.engine.model.window import Window
 from streamdpc.engine.settings import Settings
 
@@ -22,6 +22,27 @@ _FEWEST_PERIODS = 3
 _LIVELY = 0.5
 # More than this many times the usual surprise is an event on a schedule, and not a lively time.
 _LIVELIEST = 10.0
+
+
+def _neighbours(bins: Array) -> tuple[Array, Array]:
+    """Return the bin before each, and the one after."""
+    around = np.concatenate([bins[-1:], bins, bins[:1]])
+    return around[:-2], around[2:]
+
+
+def _paces(season: Season) -> Array | float:
+    """Return how many times the usual surprise is normal in each bin."""
+    surprise = season.usual(-1)
+    known = np.isfinite(surprise) & (season.bins[1] >= _FEWEST_PERIODS)
+    ordered = np.sort(surprise[known])
+    n = len(ordered)
+    median = (ordered[(n - 1) // 2] + ordered[n // 2]) / 2 if n else 0.0
+    if not n or ordered[-1] <= median + _LIVELY:
+        return 1.0
+    excess = np.where(known, surprise - median, 0.0)
+    # A bin that alone is lively is an event, and not a time of more noise.
+    excess = np.minimum(excess, np.maximum(*_neighbours(excess)) + _LIVELY)
+    return np.minimum(np.exp(1.5 * (excess - _LIVELY).clip(0.0, 10.0)), _LIVELIEST)
 
 
 class Seasonality:
@@ -37,11 +58,10 @@ class Seasonality:
         """Take in those of the window's rows that have not been seen yet."""
         new, window.recorded = slice(window.recorded, window.size), window.size
         if new.stop > new.start and self.settings.seasons:
-            times, surprise, n = window.times[new], window.notes.surprise[new], len(profile.pace)
-            if n:  # the surprises as they would have been with no pace
-                bins = (times / profile.pace_period % 1 * n).astype(int) % n
-                surprise = surprise + np.log(profile.pace[bins])
-            self._take(np.column_stack([window.rows[new], surprise]), times, clock)
+            times, surprise = window.times[new], window.notes.surprise[new]
+            if len(profile.pace):  # the surprises as they would have been with no pace
+                surprise = surprise + np.log(paces_at(profile, times))
+            self._take(np.concatenate([window.rows[new], surprise[:, None]], 1), times, clock)
 
     def _take(self, rows: Array, positions: Array, clock: Clock) -> None:
         """Take in rows, with their log surprise as a last column."""
@@ -56,7 +76,7 @@ class Seasonality:
         for season in self.seasons:
             record(season, rows, positions, self._memory(season, step))
         if self.history is not None:
-            self.history = self.history.extended(np.where(np.abs(rows) < 1e150, rows, np.nan))
+            self.history = self.history.extended(rows)
             if self.history.is_full:
                 if not self.in_use:
                     self._try_cycle(self.history, rows.shape[1], clock)
@@ -103,7 +123,7 @@ class Seasonality:
         seasoned = [s for s in self.seasons if s.bins[1].max() >= _FEWEST_PERIODS]
         best, least = None, 1.0
         for season in seasoned:
-            share = self._shares(season, clock)[columns].mean()
+            share = np.add.reduce(self._shares(season, clock)[columns]) / len(columns)
             if season.period[0] == self.in_use:  # a change costs the check its past errors
                 share -= 0.1 * (1 - share)
             if share < least:
@@ -128,26 +148,17 @@ class Seasonality:
         if season is not None:
             columns = scaling.columns
             bias, error = season.record[1:3, columns] * season.frame[1, columns]
-            level = (season.usual()[:, columns] + bias - scaling.centre) * scaling.per_unit
-            spread = season.spread[:, columns].astype(np.float64)
-            spread = (np.roll(spread, 1, 0) + spread + np.roll(spread, -1, 0)) / 4 + 0.25
+            level = (season.usual(columns) + bias - scaling.centre) * scaling.per_unit
+            spread = season.spread.take(columns, 1).astype(np.float64)
+            earlier, later = _neighbours(spread)
+            spread = (earlier + spread + later) / 4 + 0.25
             usable = (self._shares(season, clock)[columns] < 1) & (np.abs(level) < 1e4)
-            usual = np.clip(spread * (error * scaling.per_unit), 1e-3, 1e6)
+            usual = (spread * (error * scaling.per_unit)).clip(1e-3, 1e6)
             profile.period = season.period[0]
             profile.level[:] = np.where(usable, level, 0.0)
             profile.weight[:] = usable / usual
         if pace is not None:
-            surprise = pace.usual()[:, -1]
-            known = np.isfinite(surprise) & (pace.bins[1] >= _FEWEST_PERIODS)
-            excess = np.where(known, surprise - np.median(surprise[known] if known.any() else 0), 0)
-            # A bin that alone is lively is an event, and not a time of more noise.
-            excess = np.minimum(
-                excess, np.maximum(np.roll(excess, 1), np.roll(excess, -1)) + _LIVELY
-            )
-            profile.pace_period = pace.period[0]
-            profile.pace = np.minimum(
-                np.exp(1.5 * np.clip(excess - _LIVELY, 0.0, 10.0)), _LIVELIEST
-            )
+            profile.pace_period, profile.pace[:] = pace.period[0], _paces(pace)
 
     def capture(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         values = {name: getattr(self, name) for name in ("is_dated", "in_use", "told")}

@@ -42,6 +42,7 @@ from streamdpc.engine.structs import Struct, copy_running, runs_finite, scratch
 _SILENT = NAMES.index("silent")
 # The line for spikes was not made for another state, so there only this much evidence counts.
 _PLAIN = 0.5
+_LEAST_LOG = np.log(1e-12)
 
 
 class Room(NamedTuple):
@@ -129,7 +130,7 @@ def _measure(checks: Checks, model: Model, calm_rows: int, log_errors: Array) ->
     for check in literal_unroll(checks):
         error = check.measure(model, calm_rows)
         finite &= runs_finite(check) and error >= 0
-        log_errors[i] = np.log(min(max(error, 1e-12), 1e300))
+        log_errors[i] = np.log(min(error, 1e300)) if error > 1e-12 else _LEAST_LOG
         i += 1  # noqa: SIM113
     return finite
 

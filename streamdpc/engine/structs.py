@@ -25,6 +25,7 @@ from streamdpc._compile import Array, Indices, inlined, lean_kernel
 from streamdpc.engine import lowering
 
 RUNNING, FITTED, SCRATCH = range(3)  # each kind of field has a buffer
+_NUMBERS = (int, float, bool)
 
 
 class _Declared(NamedTuple):
@@ -50,7 +51,7 @@ class Field:
     def __init__(self, name: str, annotation: Any, declared: _Declared | None, slot: int) -> None:
         self.name, self.slot = name, slot
         self.kind, self.dimensions = declared or _Declared(RUNNING, ())
-        self.number = annotation if annotation in (int, float, bool) else None
+        self.number: Any = annotation if annotation in _NUMBERS else None
         self.several = get_origin(annotation) is tuple
         self.dtype: Any = None
         self.parts: tuple[type[Struct], ...] = ()
@@ -62,39 +63,39 @@ class Field:
             self.parts = get_args(annotation) if self.several else (annotation,)
 
     def __get__(self, struct: Any, owner: Any = None) -> Any:
+        """Make the view or the part. From then on it is an ordinary attribute, and as quick."""
         if struct is None:
             return self
-        if self.number:
-            kind, start, _, _ = struct._places[struct._slot + self.slot]
-            return self.number(struct._buffers[kind].item(start))
-        try:
-            return struct.__dict__[self.name]
-        except KeyError:
-            return struct.__dict__.setdefault(self.name, self._view(struct))
-
-    def __set__(self, struct: Any, value: Any) -> None:
-        if self.number:
-            kind, start, _, _ = struct._places[struct._slot + self.slot]
-            struct._buffers[kind][start] = value
-        else:
-            self.__get__(struct)[...] = value
-
-    def _view(self, struct: Any) -> Any:
         if self.parts:
             parts = tuple(struct._part(part, slot) for part, slot in lowering.slots(self))
-            return parts if self.several else parts[0]
-        kind, start, stop, shape = struct._places[struct._slot + self.slot]
-        return struct._buffers[kind][start:stop].view(self.dtype)[: prod(shape)].reshape(shape)
+            value = parts if self.several else parts[0]
+        else:
+            value = struct._array(struct._slot + self.slot, self.dtype)
+        return vars(struct).setdefault(self.name, value)
+
+
+class _Number(Field):
+    def __get__(self, struct: Any, owner: Any = None) -> Any:
+        if struct is None:
+            return self
+        kind, start, _, _ = struct._places[struct._slot + self.slot]
+        return self.number(struct._buffers[kind].item(start))
 
 
 _Place = tuple[int, int, int, tuple[int, ...]]  # kind, start, stop, shape
 
 
+class _Layout(NamedTuple):
+    places: list[_Place]  # by slot
+    fields: dict[int, Field]  # by slot, for the numbers and the arrays
+    offsets: Indices  # the places as `lowering.link` wants them
+    lengths: list[int]  # of the buffers
+
+
 @lru_cache(maxsize=256)
-def _lay_out(cls: Any, sizes: Hashable) -> tuple[list[_Place], Indices, list[int]]:
-    """Return each slot's place, the same as `lowering.link` wants it, and the buffers' lengths."""
+def _lay_out(cls: Any, sizes: Hashable) -> _Layout:
     places: list[Any] = []
-    ends = [0, 0, 0]
+    fields, ends = {}, [0, 0, 0]
 
     def place(cls: type[Struct], outer_kind: int) -> None:
         first, start = len(places), ends[RUNNING]
@@ -108,13 +109,43 @@ def _lay_out(cls: Any, sizes: Hashable) -> tuple[list[_Place], Indices, list[int
                     getattr(sizes, d) if isinstance(d, str) else d for d in field.dimensions
                 )
                 words = -(-prod(shape) * field.dtype.itemsize // 8)
+                fields[len(places)] = field
                 places.append((kind, ends[kind], ends[kind] + words, shape))
                 ends[kind] += words
         places[first] = RUNNING, start, ends[RUNNING], (ends[RUNNING] - start,)
 
     place(cls, RUNNING)
     offsets = [(kind, 8 * start, *shape, 1, 1)[:4] for kind, start, _, shape in places]
-    return places, np.array(offsets, np.int64), ends
+    return _Layout(places, fields, np.array(offsets, np.int64), ends)
+
+
+@lru_cache(maxsize=256)
+def _plan_copy(
+    cls: Any, before: Hashable, after: Hashable, moved: frozenset[str]
+) -> tuple[list[list[int]], list[tuple[int, Field]]]:
+    """Return the stretches that stay as they are, and the fields with a ``moved`` dimension.
+
+    A stretch is its buffer, its old start, its new start and its length.
+    """
+    old, new = _lay_out(cls, before), _lay_out(cls, after)
+    stretches, fields = [[RUNNING, 0, 0, 0], [FITTED, 0, 0, 0]], []
+    latest = stretches.copy()
+    for slot, field in old.fields.items():
+        (kind, start, stop, shape), (_, new_start, _, new_shape) = (
+            old.places[slot],
+            new.places[slot],
+        )
+        if kind == SCRATCH or start == stop:
+            continue
+        if moved.intersection(field.dimensions):
+            fields.append((slot, field))
+        elif shape == new_shape:
+            _, source, target, length = latest[kind]
+            if (start, new_start) != (source + length, target + length):
+                latest[kind] = [kind, start, new_start, 0]
+                stretches.append(latest[kind])
+            latest[kind][3] += stop - start
+    return stretches, fields
 
 
 class Struct:
@@ -122,28 +153,55 @@ class Struct:
     _n_slots: ClassVar[int] = 1
     _numba_type_: ClassVar[Any]
 
+    sizes: Any
+    _slot: int
+    _places: list[_Place]
+    _buffers: tuple[Array, ...]
+    _table: Indices  # the places again, for kernels
+    _address: int  # of its first slot there
+
     def __init_subclass__(cls) -> None:
         cls._fields = dict(cls._fields)
         for name, annotation in vars(cls).get("__annotations__", {}).items():
             if get_origin(annotation) is not ClassVar:
-                field = Field(name, annotation, vars(cls).get(name), cls._n_slots)
+                kind = _Number if annotation in _NUMBERS else Field
+                field = kind(name, annotation, vars(cls).get(name), cls._n_slots)
                 cls._fields[name] = field
                 cls._n_slots += sum(part._n_slots for part in field.parts) or 1
                 setattr(cls, name, field)
         cls._numba_type_ = lowering.StructType(cls)
 
     def __init__(self, sizes: Any, shared: tuple[Array, ...] = ()) -> None:
-        places, offsets, lengths = _lay_out(cast(Hashable, type(self)), sizes)
+        places, _, offsets, lengths = _lay_out(cast(Hashable, type(self)), sizes)
         buffers = np.zeros(lengths[RUNNING]), *(shared or map(np.zeros, lengths[FITTED:]))
-        self.sizes, self._slot, self._places, self._buffers = sizes, 0, places, buffers
-        self._table = np.empty((len(places), 3), np.int64)  # the places again, for kernels
-        self._address = lowering.link(offsets, self._table, *buffers)
+        table = np.empty((len(places), 3), np.int64)
+        address = lowering.link(offsets, table, *buffers)
+        vars(self).update(
+            sizes=sizes, _slot=0, _places=places, _buffers=buffers, _table=table, _address=address
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        field = self._fields[name]
+        if field.number:
+            kind, start, _, _ = self._places[self._slot + field.slot]
+            self._buffers[kind][start] = value
+        else:
+            getattr(self, name)[...] = value
+
+    def _array(self, slot: int, dtype: Any) -> np.ndarray:
+        kind, start, _, shape = self._places[slot]
+        return np.ndarray(shape, dtype, self._buffers[kind], 8 * start)
 
     def _part(self, cls: type["Struct"], slot: int) -> "Struct":
         part = object.__new__(cls)
-        part.sizes, part._slot, part._places = self.sizes, self._slot + slot, self._places
-        part._buffers, part._table = self._buffers, self._table
-        part._address = self._address + slot * self._table.strides[0]
+        vars(part).update(
+            sizes=self.sizes,
+            _slot=self._slot + slot,
+            _places=self._places,
+            _buffers=self._buffers,
+            _table=self._table,
+            _address=self._address + slot * self._table.strides[0],
+        )
         return part
 
     def twin(self) -> Self:
@@ -153,6 +211,14 @@ class Struct:
     def running_fields(self) -> Array:
         _, start, stop, _ = self._places[self._slot]
         return self._buffers[RUNNING][start:stop]
+
+    def backup(self) -> list[Array]:
+        """Return all that an outermost struct keeps, for `revert`."""
+        return [buffer.copy() for buffer in self._buffers[:SCRATCH]]
+
+    def revert(self, backup: list[Array]) -> None:
+        for buffer, kept in zip(self._buffers, backup, strict=False):
+            buffer[:] = kept
 
     def is_finite(self) -> bool:
         """Say whether all that an outermost struct keeps is finite."""
@@ -176,18 +242,18 @@ class Struct:
         An array that changes shape along any other dimension starts from zero.
         """
         new = type(self)(sizes)
-        if sizes == self.sizes and not sources:
-            for kind in (RUNNING, FITTED):
-                new._buffers[kind][:] = self._buffers[kind]
-            return new
-        for (_, owner, field), (_, target, _) in zip(self.named(), new.named(), strict=True):
-            value = getattr(owner, field.name)
+        cls = cast(Hashable, type(self))
+        stretches, fields = _plan_copy(cls, self.sizes, sizes, frozenset(sources))
+        for kind, source, target, n in stretches:
+            new._buffers[kind][target : target + n] = self._buffers[kind][source : source + n]
+        for slot, field in fields:
+            value, place = self._array(slot, field.dtype), new._array(slot, field.dtype)
             for axis, dimension in enumerate(field.dimensions):
                 if dimension in sources:
                     blank = np.zeros((*value.shape[:axis], 1, *value.shape[axis + 1 :]))
                     value = np.concatenate([value, blank], axis).take(sources[dimension], axis)
-            if np.shape(value) == np.shape(getattr(target, field.name)):
-                setattr(target, field.name, value)
+            if value.shape == place.shape:
+                place[...] = value
         return new
 
 

@@ -30,12 +30,13 @@ class Common(Check):
         _fit(self, past.believed, past.least_variance)
 
     def measure(self, model: Model, calm_rows: int) -> float:
-        m, total, largest = self.last.shape[0], 0.0, 0.0
+        m, total, largest, scale = self.last.shape[0], 0.0, 0.0, 1 / model.allowance
         for j in range(m):
             news = model.usable[j] - self.autoregression[j] * self.last[j]
             self.last[j] = model.believed[j]
-            square = news * news * self.weight[j] / model.allowance
+            square = news * news * self.weight[j] * scale
             self.part[j] = 1.0 if np.isnan(square) else min(square, _LARGEST)
+        for j in range(m):
             total, largest = total + self.part[j], max(largest, self.part[j])
         return (total - largest) / (m - 1) if model.newest.shape[0] else 0.0
 
@@ -56,8 +57,5 @@ def _fit(common: Common, rows: Array, floor: Array) -> None:
     for j in range(m):
         ar = products[j] / (squares[j] + 1e-300)
         variance = max(squares[j] / n * (1 - ar * ar), floor[j])
-        common.autoregression[j], common.weight[j], common.last[j] = (
-            ar,
-            1 / variance,
-            rows[n - 1, j],
-        )
+        common.autoregression[j], common.weight[j] = ar, 1 / variance
+        common.last[j] = rows[n - 1, j]

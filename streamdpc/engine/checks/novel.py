@@ -35,7 +35,7 @@ class Novel(Check):
     suits_prices: ClassVar[bool] = False
 
     # Moments are in the window's units: all fast means, then all slow ones, then all changes.
-    sample: Singles = fitted(_SAMPLE, "features")  # as (moment - origin) * gain
+    sample: Singles = fitted("features", _SAMPLE)  # as (moment - origin) * gain
     n_offered: int = fitted()
     too_few: int = fitted()  # for a sample that is begun again under lines made for a full one
     origin: Array = fitted("features")
@@ -47,6 +47,7 @@ class Novel(Check):
     rows_to_search: int
     suspect_rows: int
     point: Singles = scratch("features")
+    distances: Singles = scratch(_SAMPLE)
 
     def refit(self, model: Model, past: Past, afresh: bool) -> None:
         if past.has_new_channels or not self.gain.any():
@@ -69,29 +70,46 @@ class Novel(Check):
         for i in range(point.shape[0]):
             z = (self.moment[i] - self.origin[i]) * self.gain[i]
             point[i] = min(max(z, -_FARTHEST), _FARTHEST)
-        nearest, least = 0, np.float32(np.inf)
-        for k in range(min(self.n_offered, _SAMPLE)):
-            size, other = np.float32(0), self.sample[k]
-            for i in range(point.shape[0]):
-                size += (point[i] - other[i]) * (point[i] - other[i])
-            if size < least:
-                nearest, least = k, size
-        self.error = float(least) / point.shape[0] + 1e-6
+        nearest = _nearest(self)
+        self.error = float(self.distances[nearest]) / point.shape[0] + 1e-6
         cut = np.sqrt(self.ceiling / self.error)
         if is_over and self.error > self.line / 2:
             self.error = cut = 0.0
         for i in range(point.shape[0]):
-            self.gap[i] = point[i] - self.sample[nearest, i]
-            if cut < 1:
-                self.moment[i] = (
-                    self.origin[i] + (point[i] - (1 - cut) * self.gap[i]) / self.gain[i]
-                )
+            self.gap[i] = point[i] - self.sample[i, nearest]
+        for i in range(point.shape[0] if cut < 1 else 0):
+            self.moment[i] = self.origin[i] + (point[i] - (1 - cut) * self.gap[i]) / self.gain[i]
         return self.error
 
     def blame(self, model: Model, out: Array) -> None:
         m = out.shape[0]
         for j in range(m):
             out[j] = self.gap[j] ** 2 + self.gap[m + j] ** 2 + self.gap[2 * m + j] ** 2
+
+
+@inlined
+def _nearest(novel: Novel) -> int:
+    """Fill in the point's squared distances from the sample, and return where the least is."""
+    point, sample, distances = novel.point, novel.sample, novel.distances
+    for k in range(_SAMPLE):
+        distances[k] = 0.0
+    for i in range(0, point.shape[0], 3):
+        x, y, z, xs, ys, zs = (
+            point[i],
+            point[i + 1],
+            point[i + 2],
+            sample[i],
+            sample[i + 1],
+            sample[i + 2],
+        )
+        for k in range(_SAMPLE):
+            dx, dy, dz = x - xs[k], y - ys[k], z - zs[k]
+            distances[k] += dx * dx + dy * dy + dz * dz
+    nearest, least = 0, distances[0]
+    for k in range(min(novel.n_offered, _SAMPLE)):
+        if distances[k] < least:
+            nearest, least = k, distances[k]
+    return nearest
 
 
 @inlined
@@ -110,9 +128,10 @@ def _describe(novel: Novel, model: Model, z: Array) -> None:
 def _remember(novel: Novel, model: Model, rows: Array, n_new: int) -> None:
     """Offer the moments that have come of age to the sample, and scale it by its own spread."""
     (n, m), sample = rows.shape, np.empty(novel.sample.shape)
-    for k in range(min(novel.n_offered, _SAMPLE)):
-        for i in range(3 * m):
-            sample[k, i] = novel.origin[i] + novel.sample[k, i] / novel.gain[i]
+    for i in range(3 * m):
+        origin, gain = novel.origin[i], novel.gain[i]
+        for k in range(min(novel.n_offered, _SAMPLE)):
+            sample[i, k] = origin + novel.sample[i, k] / gain
     first = max(n - n_new - _AGE, min(_AGE, n // 2))
     start = max(first - 2 * _AGE, 0)
     for j in range(m):
@@ -127,19 +146,16 @@ def _remember(novel: Novel, model: Model, rows: Array, n_new: int) -> None:
             if k >= _SAMPLE:  # a fixed scramble stands in for chance, so that replay agrees
                 k = int(k * 0.6180339887 % 1 * min(k + 1, _MEMORY))
             for i in range(3 * m if k < _SAMPLE else 0):
-                sample[k, i] = novel.moment[i]
-    count, origin, gain = min(novel.n_offered, _SAMPLE), novel.origin, novel.gain
+                sample[i, k] = novel.moment[i]
+    count = min(novel.n_offered, _SAMPLE)
     for i in range(3 * m):
-        origin[i] = gain[i] = 0.0
-    for k in range(count):
-        for i in range(3 * m):
-            origin[i] += sample[k, i] / count
-    for k in range(count):
-        for i in range(3 * m):
-            gain[i] += min(abs(sample[k, i] - origin[i]), 1e150) ** 2 / count
-    for i in range(3 * m):
-        gain[i] = 1 / max(np.sqrt(gain[i]), _CLOSEST / model.scaling.per_unit[i % m])
-    for k in range(count):
-        for i in range(3 * m):
-            novel.sample[k, i] = (sample[k, i] - origin[i]) * gain[i]
+        origin = squares = 0.0
+        for k in range(count):
+            origin += sample[i, k] * (1 / count)
+        for k in range(count):
+            squares += min(abs(sample[i, k] - origin), 1e150) ** 2 * (1 / count)
+        gain = 1 / max(np.sqrt(squares), _CLOSEST / model.scaling.per_unit[i % m])
+        novel.origin[i], novel.gain[i] = origin, gain
+        for k in range(count):
+            novel.sample[i, k] = (sample[i, k] - origin) * gain
     novel.error, novel.rows_to_search = 0.0, 0

@@ -38,8 +38,9 @@ def measure_offsets(offsets: Offsets, model: Model, rate: float) -> float:
     relations, error = model.relations, 0.0
     for j in range(offsets.mean.shape[0]):
         wider = np.sqrt(widening(relations.prediction[j] - offsets.home[j]))
-        offset = (relations.residual[j] - offsets.zero[j]) / wider if relations.is_known[j] else 0.0
+        offset = (relations.residual[j] - offsets.zero[j]) / wider * relations.is_known[j]
         offsets.mean[j] += rate * (offset - offsets.mean[j])
+    for j in range(offsets.mean.shape[0]):
         error = max(error, offsets.mean[j] ** 2 * offsets.weight[j])
     for j in range(offsets.mean.shape[0] if error > _CEILING**2 else 0):
         offsets.mean[j] *= _CEILING / np.sqrt(error)

@@ -9,7 +9,7 @@ _FACTOR, _FEW_RUNS = 2.0, 200.0
 # And until it has had many, a few short ones say little: it gets this many rows over their count.
 _DOUBT = 20_000
 # The longest run fades over this many rows: some weeks of minutes.
-MEMORY = 30_000
+MEMORY = 30_000.0
 
 
 class Runs(Struct):
@@ -45,6 +45,15 @@ def end(runs: Runs, j: int, counts: bool) -> None:
     runs.share[j] += (length - (length + 1) * runs.share[j]) / max(runs.rows[j], length + 1)
     runs.longest[j] = max(runs.longest[j] * (1 - 1 / MEMORY), length * counts)
     runs.length[j] = runs.part[j] = runs.is_accepted[j] = 0.0
+
+
+@inlined
+def go_on(runs: Runs, j: int, is_plain: bool) -> None:
+    """If the row ``is_plain``, do what `end` does to an empty run. This has no branch."""
+    step = 1.0 if is_plain else 0.0
+    rows = runs.rows[j] = min(runs.rows[j] + step, MEMORY)
+    runs.share[j] -= step * runs.share[j] / max(rows, 1.0)
+    runs.longest[j] *= 1 - step * (1 / MEMORY)
 
 
 @inlined

@@ -16,9 +16,7 @@ _LARGEST = 12.0
 
 
 class Season(Check):
-    tail: ClassVar[Tail | None] = Tail(
-        weight=0.1, steepest=0.45
-    )  # its own alarms are in its history
+    tail: ClassVar[Tail | None] = Tail(steepest=0.45)  # its own alarms are in its history
     may_hold: ClassVar[bool] = False  # its reference does not come from the window
     suits_prices: ClassVar[bool] = False
 
@@ -31,12 +29,17 @@ class Season(Check):
         b = bin_at(profile, model.position)
         total = count = 0.0
         for j in range(m):
-            weight = profile.weight[b, j] if n and not np.isnan(model.readings[j]) else 0.0
-            departure = (model.believed[j] - profile.level[b, j]) * weight if weight else 0.0
-            self.mean[j] += _RATE * (min(max(departure, -_LARGEST), _LARGEST) - self.mean[j])
-            self.mean[j] *= abs(self.mean[j]) > 1e-9
-            self.part[j] = self.mean[j] ** 2
-            total, count = total + self.part[j], count + (weight > 0)
+            self.part[j] = 0.0
+        for j in range(m if n else 0):
+            weight = profile.weight[b, j] * (0.0 if np.isnan(model.readings[j]) else 1.0)
+            departure = (model.believed[j] - profile.level[b, j]) * weight
+            self.part[j] = min(max(departure, -_LARGEST), _LARGEST)
+            count += 1.0 if weight > 0 else 0.0
+        for j in range(m):
+            mean = self.mean[j] + _RATE * (self.part[j] - self.mean[j])
+            mean = self.mean[j] = mean if abs(mean) > 1e-9 else 0.0
+            self.part[j] = mean * mean
+            total += mean * mean
         error = total / count if count else 0.0
 
         states = model.states

@@ -61,17 +61,17 @@ class Shift(Check):
         self.offsets.mean[:] = 0.0
 
     def measure(self, model: Model, calm_rows: int) -> float:
-        level, m = self.level, self.level.shape[0]
+        level, m, in_fault = self.level, self.level.shape[0], model.relations.in_fault
         for j in range(m):
-            departure = model.believed[j] - self.baseline[j]
+            departure, wanders = model.believed[j] - self.baseline[j], self.wanders[j]
             self.judged[j] = level[j] + _RATE * (departure - level[j])
             # A baseline that followed a jump in part would be as slow to come back.
-            follows = self.wanders[j] > _SURELY or not model.relations.in_fault
-            self.baseline[j] += _FOLLOW_RATE * self.wanders[j] * follows * departure
+            rate = _FOLLOW_RATE if (wanders > _SURELY) | (not in_fault) else 0.0
+            self.baseline[j] += rate * wanders * departure
         missing = 0
         if model.gaps.any_open:
             for j in range(m):
-                self.judged[j] = np.nan if is_adrift(model.gaps, j) else self.judged[j]
+                self.judged[j] += np.nan if is_adrift(model.gaps, j) else 0.0
             missing = fill_missing(self.whitener, self.judged)
         size = distance(self.whitener, self.judged, self.whitened) + missing
         error = size / m
@@ -118,7 +118,7 @@ def _fit_levels(shift: Shift, relations: Relations, rows: Array) -> Array:
             departure = last if missing else departure
             last += _RATE * (departure - last)
             level[j] = last
-            baseline[j] += 0.0 if missing else _FOLLOW_RATE * wanders[j] * departure
+            baseline[j] += _FOLLOW_RATE * wanders[j] * (0.0 if missing else departure)
             kept[j] = np.nan if missing else last
     return levels
 

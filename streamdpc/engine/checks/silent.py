@@ -6,7 +6,16 @@ import numpy as np
 
 from streamdpc._compile import Array, Indices, inlined, lean_kernel
 from streamdpc.engine.checks.base import Check, Tail
-from streamdpc.engine.checks.runs import Runs, accept, blame_runs, end, lengthen, limit, worst
+from streamdpc.engine.checks.runs import (
+    Runs,
+    accept,
+    blame_runs,
+    end,
+    go_on,
+    lengthen,
+    limit,
+    worst,
+)
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
 
@@ -25,9 +34,15 @@ class Silent(Check):
         accept(self.runs, afresh)
 
     def measure(self, model: Model, calm_rows: int) -> float:
-        for j in range(model.values.shape[0]):
-            _take(self.runs, j, model.values[j])
-        return worst(self.runs)
+        runs, values, n_runs = self.runs, model.values, 0
+        for j in range(values.shape[0]):
+            is_plain = (runs.length[j] == 0) & (not np.isnan(values[j]))
+            go_on(runs, j, is_plain)
+            n_runs += not is_plain
+        for j in range(values.shape[0] if n_runs else 0):
+            if runs.length[j] or np.isnan(values[j]):
+                _take(runs, j, values[j])
+        return worst(runs) if n_runs else 0.0
 
     def blame(self, model: Model, out: Array) -> None:
         blame_runs(self.runs, out)
@@ -45,8 +60,7 @@ def _take(runs: Runs, j: int, value: float) -> None:
 def _learn_new_channels(runs: Runs, rows: Array, columns: Indices) -> None:
     for j in range(columns.shape[0]):
         for t in range(0 if runs.rows[j] else rows.shape[0]):
-            if runs.rows[j] or not np.isnan(
-                rows[t, columns[j]]
-            ):  # it was not silent before it came
-                _take(runs, j, rows[t, columns[j]])
+            value = rows[t, columns[j]]
+            if runs.rows[j] or not np.isnan(value):  # it was not silent before it came
+                _take(runs, j, value)
                 runs.part[j] = 0.0

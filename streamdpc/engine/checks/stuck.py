@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inner_kernel, lean_kernel
+from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
 from streamdpc.engine.checks.base import Check, Tail
-from streamdpc.engine.checks.runs import Runs, accept, blame_runs, end, lengthen, limit, worst
+from streamdpc.engine.checks.runs import Runs, accept, blame_runs, end, go_on, lengthen, limit
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
 from streamdpc.engine.structs import running
@@ -36,19 +36,26 @@ class Stuck(Check):
         accept(self.runs, afresh)
 
     def measure(self, model: Model, calm_rows: int) -> float:
-        for j in range(model.values.shape[0]):
-            value = model.values[j]
-            if value != self.value[j] and not self.runs.length[j] and not np.isnan(value):
-                self.value[j] = value
-                end(self.runs, j, False)
+        runs, values, error = self.runs, model.values, 0.0
+        for j in range(values.shape[0]):
+            go_on(runs, j, _moves_on(self, j, values[j]))
+        for j in range(values.shape[0]):
+            if _moves_on(self, j, values[j]):
+                self.value[j], model.is_ignored[j] = values[j], False
             else:
-                _take(self, j, value)
-            # The model does without it, so that it has an expected value and comes back calmly.
-            model.is_ignored[j] = self.is_on and self.runs.part[j] > 1
-        return worst(self.runs)
+                _take(self, j, values[j])
+                # The model does without it, so that it has an expected value and returns calmly.
+                model.is_ignored[j] = self.is_on and runs.part[j] > 1
+                error = max(error, runs.part[j])
+        return error
 
     def blame(self, model: Model, out: Array) -> None:
         blame_runs(self.runs, out)
+
+
+@inlined
+def _moves_on(stuck: Stuck, j: int, value: float) -> bool:
+    return (abs(value - stuck.value[j]) > 0) & (stuck.runs.length[j] == 0)
 
 
 @inner_kernel

@@ -40,17 +40,22 @@ class Channels:
         self.keys = list(keys)
         self.column = {key: j for j, key in enumerate(self.keys)}
         self._overflowed = False
+        self._time_key: Hashable = None  # where a row last had its time
         self._prepare()
 
     def _prepare(self) -> None:
-        self._values = itemgetter(*self.keys) if len(self.keys) > 1 else None
+        keys = self.keys
+        self._values = itemgetter(*keys) if len(keys) > 1 else lambda x: [x[key] for key in keys]
         self._pack = struct.Struct(f"{len(self.keys)}d").pack
 
     def read(self, x: Mapping[Any, Any]) -> tuple[bytes, dict[Hashable, float] | None, Any]:
         """Return the known channels as packed floats, any new ones' readings, and any time."""
-        if type(x) is dict and len(x) == len(self.keys) and self._values:
+        if type(x) is dict:
             try:
-                return self._pack(*self._values(x)), None, None
+                if not (extra := len(x) - len(self.keys)):
+                    return self._pack(*self._values(x)), None, None
+                if extra == 1 and isinstance(time := x[self._time_key], MOMENTS):
+                    return self._pack(*self._values(x)), None, time
             except (KeyError, struct.error, OverflowError):
                 pass  # not the usual row, so take it a value at a time
         check_row(x)
@@ -59,6 +64,7 @@ class Channels:
             if type(value) is not float:
                 if isinstance(value, MOMENTS):
                     time = value if time is None else min(time, value, key=seconds)
+                    self._time_key = key
                     continue
                 value = reading(key, value)
             if key in self.column:

@@ -12,6 +12,7 @@ from streamdpc.engine.structs import Struct, scratch
 
 MOMENTS = (date, np.datetime64)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = datetime(1970, 1, 1)
 # A step of this many usual ones is an outage. Rows that come at random have one in 160,000.
 _OUTAGE = 12.0
 _STEP_RATE = 0.02
@@ -46,6 +47,10 @@ def tick(clock: Clock, time: float) -> None:
 
 def seconds(t: Any) -> float:
     """Return a time as seconds since 1970, or NaN if there is none. With no zone it is in UTC."""
+    if type(t) in (float, int):
+        return float(t)
+    if type(t) is datetime:
+        return (t - (_EPOCH if t.tzinfo else _NAIVE_EPOCH)).total_seconds()
     if t is None or t != t:
         return nan
     if isinstance(t, np.datetime64):

@@ -107,12 +107,6 @@ def _in_deviations(intake: Intake, j: int, change: float) -> float:
     return change / intake.unit[j]
 
 
-@inlined
-def unit_of(intake: Intake, j: int | np.uint64) -> float:
-    """Return what turns the latest value into a change or a log return, or else 1."""
-    return intake.unit[j] if intake.any_converted else 1.0
-
-
 @inner_kernel
 def as_reading(intake: Intake, j: int, value: float) -> float:
     """Return the reading that would have given this value in the latest row."""

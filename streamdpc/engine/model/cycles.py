@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamdpc._compile import Array
+from streamdpc.engine.intake.kinds import OVERFLOW
 
 _LENGTH = 512
 _COARSEST = 32  # rows in a block, so the longest cycle that is found is some 5000 rows
@@ -30,8 +31,9 @@ class History(NamedTuple):
     def extended(self, rows: Array) -> "History":
         width, stride = self.blocks.shape[1], int(self.stride[0])
         rows = np.concatenate([self.pending, rows[:, :width]])
+        rows[np.abs(rows) >= OVERFLOW] = np.nan
         n = len(rows) // stride * stride
-        blocks = rows[:n].reshape(-1, stride, width).mean(axis=1)
+        blocks = np.add.reduce(rows[:n].reshape(-1, stride, width), 1) / stride
         return History(np.concatenate([self.blocks, blocks]), rows[n:].copy(), self.stride)
 
     def halved(self) -> "History":
@@ -47,8 +49,9 @@ class History(NamedTuple):
         x = x[:, np.isfinite(x).mean(axis=0) > 0.5]
         if not x.size:
             return None
+        ordered, n, j = np.sort(x, axis=0), np.isfinite(x).sum(axis=0), np.arange(x.shape[1])
         # Signs about the median heed neither units nor spikes.
-        x = np.nan_to_num(np.sign(x - np.nanmedian(x, axis=0)))
+        x = np.nan_to_num(np.sign(x - (ordered[(n - 1) // 2, j] + ordered[n // 2, j]) / 2))
         x -= x.mean(axis=0)
         power = (np.abs(np.fft.rfft(x, 2 * _LENGTH, axis=0)) ** 2).sum(axis=1)
         products = np.fft.irfft(power)[:_LENGTH] / np.arange(_LENGTH, 0, -1)

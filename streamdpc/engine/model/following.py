@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamdpc._compile import Array, inlined
-from streamdpc.engine.intake.kinds import Intake, unit_of
+from streamdpc.engine.intake.kinds import Intake
 from streamdpc.engine.model.faults import take_fault_out
 from streamdpc.engine.model.gaps import MEAN_RATE
 from streamdpc.engine.model.model import Model
@@ -33,8 +33,9 @@ def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: b
     standardize_row(model.scaling, row, model.values, model.readings)
     for j in range(model.values.shape[0]):
         note_value(model.resolution, j, model.values[j])
+    for j in range(model.values.shape[0]):
         model.suspicion[j] *= 1 - MEAN_RATE if model.suspicion[j] > 1e-6 else 0.0
-        model.readings[j] = np.nan if model.is_ignored[j] else model.readings[j]
+        model.readings[j] += np.nan if model.is_ignored[j] else 0.0
     model.allowance = allowance
     whole = predict(model)
     innovate(model)
@@ -89,10 +90,13 @@ def has_evidence(model: Model) -> bool:
 @inlined
 def reconstruction_error(model: Model, intake: Intake, row: Array) -> float:
     """Return the latest row's sum of squared residuals, in the data's units."""
-    scaling, total = model.scaling, 0.0
-    for j in range(scaling.columns.shape[0]):
-        rebuilt = model.reconstruction[j] / scaling.per_unit[j]
-        column = np.uint64(scaling.columns[j])
-        residual = (row[column] - scaling.centre[j] - rebuilt) * unit_of(intake, column)
-        total += 0.0 if np.isnan(residual) else residual * residual
+    scaling, misses, total = model.scaling, model.channel_room, 0.0
+    for j in range(misses.shape[0]):
+        misses[j] = model.reconstruction[j] / scaling.per_unit[j]
+    for j in range(misses.shape[0]):
+        misses[j] = row[np.uint64(scaling.columns[j])] - scaling.centre[j] - misses[j]
+    for j in range(misses.shape[0] if intake.any_converted else 0):
+        misses[j] *= intake.unit[np.uint64(scaling.columns[j])]
+    for j in range(misses.shape[0]):
+        total += 0.0 if np.isnan(misses[j]) else misses[j] * misses[j]
     return total

@@ -27,9 +27,7 @@ class Gaps(Struct):
     usual_move: Array = fitted("channels")  # the deviation of the channel's moves
     length: Array = running("channels")  # of the present gap
     doubt: Array = running("channels")  # how far the mean may be off; 0 once it has caught up
-    rejoins: Array = scratch(
-        "channels"
-    )  # it has just caught up, so no last error foretells its own
+    rejoins: Array = scratch("channels")  # it has just caught up, so its last error is no guide
     any_open: bool  # some channel has one of these three
 
 
@@ -56,7 +54,7 @@ def interrupt(gaps: Gaps, lapse: float) -> None:
 @inlined
 def is_adrift(gaps: Gaps, j: int) -> bool:
     """Say whether the channel is in a long gap, or still catching up after one."""
-    return gaps.length[j] >= gaps.long[j] or gaps.doubt[j] > 0
+    return (gaps.length[j] >= gaps.long[j]) | (gaps.doubt[j] > 0)
 
 
 @inner_kernel
@@ -72,6 +70,8 @@ def screen(gaps: Gaps, readings: Array, mean: Array, usable: Array) -> bool:
     gaps.any_open = missing > 0
     for j in range(m):
         gaps.rejoins[j] = False
+        if not (gaps.length[j] or gaps.doubt[j] or np.isnan(readings[j])):
+            continue
         if np.isnan(readings[j]):
             gaps.length[j] += 1
             continue

@@ -69,7 +69,8 @@ def fit_model(
 
     outlying = PAPER_BIWEIGHT.c if robust else np.inf
     surprising = notes.surprise[:n] > np.log(model.tolerance or np.inf)
-    lone = surprising & ~np.roll(surprising, 1) & ~np.roll(surprising, -1)
+    around = np.concatenate([surprising[-1:], surprising, surprising[:1]])
+    lone = surprising > (around[2:] | around[:-2])
     rows = _cleaned(panel.z, residuals, noise, outlying, panel.reach, intercept, lone)
     known, errors = np.empty((n, m)), np.empty((n, sizes.entries))
     _start(model, noise, opening(rows))
@@ -150,6 +151,7 @@ def _replay(model: Model, rows: Array, lapses: Singles, known: Array, errors: Ar
         absorb(model, whole)
         for j in range(m):
             rows[t, j] = known[t, j] = model.believed[j]
+        for j in range(m):
             squares[j] += (model.fitted_moves[j] + model.last_errors[j]) ** 2
         for j in range(m if model.gaps.any_open else 0):
             if is_adrift(model.gaps, j):

@@ -10,9 +10,9 @@ from math import log
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, inner_kernel, kernel
-from streamdpc.decomposition.linalg import cholesky, cross, solve_cholesky
-from streamdpc.engine.model.scaling import Scaling, sample_of
+from streamdpc._compile import Array, Indices, inlined, inner_kernel, kernel, lean_kernel
+from streamdpc.decomposition.linalg import cholesky, combine, gram_of, solve_cholesky
+from streamdpc.engine.model.scaling import FAR, Scaling, sample_of
 from streamdpc.engine.sizes import block_width
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
@@ -76,16 +76,21 @@ def relate(relations: Relations, believed: Array, usable: Array, whole: bool, ca
             recent[lag, j] = recent[lag - 1, j]
     for j in range(m):
         recent[0, j], relations.is_known[j] = believed[j], not np.isnan(usable[j])
-        before = relations.residual[j] if calm else relations.foretold[j]
-        relations.foretold[j] = relations.autocorrelation[j] * before
+    before = relations.residual if calm else relations.foretold
+    for j in range(m):
+        relations.foretold[j] = relations.autocorrelation[j] * before[j]
     for j in range(m):
         total = relations.intercept[j]
         for k in range(int(relations.n_sources[j])):
             age, source = np.uint64(relations.lag[j, k]), np.uint64(relations.source[j, k])
             total += relations.coefficient[j, k] * recent[age, source]
-            if not whole and np.isnan(usable[source]):
+        relations.prediction[j] = total
+    for j in range(m):
+        relations.residual[j] = believed[j] - relations.prediction[j]
+    for j in range(0 if whole else m):
+        for k in range(int(relations.n_sources[j])):
+            if np.isnan(usable[np.uint64(relations.source[j, k])]):
                 relations.is_known[j] = False
-        relations.prediction[j], relations.residual[j] = total, believed[j] - total
 
 
 @inner_kernel
@@ -95,19 +100,18 @@ def keep_record(relations: Relations, per_unit: Array, jumped: bool, calm: bool)
         relations.record_rows = min(relations.record_rows + 1, _REFERENCE_ROWS)
         rate, slow = 1 / relations.record_rows, relations.slow_residual
         for j in range(slow.shape[0]):
-            residual = relations.residual[j] if relations.is_known[j] else 0.0
-            slow[j] += _PERSISTENCE_RATE * (residual - slow[j])
-            most = _RECORD_GROWTH * max(
-                np.sqrt(relations.record[j]), relations.slow_spread[j] / per_unit[j]
-            )
-            size = min(abs(slow[j]) / per_unit[j], most, 1e150)
-            relations.record[j] += rate * (size * size - relations.record[j])
+            slow[j] += _PERSISTENCE_RATE * (relations.residual[j] * relations.is_known[j] - slow[j])
+        for j in range(slow.shape[0]):
+            unit, record = 1 / per_unit[j], relations.record[j]
+            size, spread = min(abs(slow[j]) * unit, 1e150), relations.slow_spread[j] * unit
+            square = min(size * size, _RECORD_GROWTH**2 * max(record, spread * spread))
+            relations.record[j] = record + rate * (square - record)
 
 
 @inlined
 def widening(distance: float) -> float:
     """Return the factor on a residual's variance, this far from where its relation was seen."""
-    return 1 + (distance / RANGE) ** 2
+    return 1 + distance * distance / RANGE**2
 
 
 @inner_kernel
@@ -143,17 +147,28 @@ def fit_relations(relations: Relations, rows: Array, known: Array, floor: Array,
     relations.recent = rows[::-1][:depth]
 
 
+@lean_kernel
 def fit_reference(relations: Relations, scaling: Scaling, new_rows: Array) -> None:
     """Set the reference against the new relations. Unless it creeps, it first takes in rows."""
-    if not (relations.is_creeping and relations.reference_rows) and len(new_rows):
-        relations.reference_rows = min(relations.reference_rows + len(new_rows), _REFERENCE_ROWS)
-        mean = scaling.centre + np.add.reduce(new_rows) / (len(new_rows) * scaling.per_unit)
-        share = min(len(new_rows) / relations.reference_rows, 1.0)
-        relations.reference = share * mean + (1 - share) * relations.reference
-    z = np.clip((relations.reference - scaling.centre) * scaling.per_unit, -1e4, 1e4)
-    prediction = relations.intercept + np.add.reduce(relations.coefficient * z[relations.source], 1)
-    relations.reference_prediction = prediction
-    relations.reference_residual = (z - prediction) * relations.is_trusted
+    (n, m), reference, z = new_rows.shape, relations.reference, relations.reference_residual
+    if n and not (relations.is_creeping and relations.reference_rows):
+        relations.reference_rows = min(relations.reference_rows + n, _REFERENCE_ROWS)
+        share = min(n / relations.reference_rows, 1.0)
+        for j in range(m):
+            total = 0.0
+            for t in range(n):
+                total += new_rows[t, j]
+            mean = scaling.centre[j] + total / (n * scaling.per_unit[j])
+            reference[j] = share * mean + (1 - share) * reference[j]
+    for j in range(m):
+        z[j] = min(max((reference[j] - scaling.centre[j]) * scaling.per_unit[j], -FAR), FAR)
+    for j in range(m):
+        total = relations.intercept[j]
+        for k in range(int(relations.n_sources[j])):
+            total += relations.coefficient[j, k] * z[relations.source[j, k]]
+        relations.reference_prediction[j] = total
+    for j in range(m):
+        z[j] = (z[j] - relations.reference_prediction[j]) * relations.is_trusted[j]
 
 
 @kernel
@@ -164,13 +179,14 @@ def _choose_sources(
     width, n = high - low, sample.shape[0]
     x = np.empty((relations.recent.shape[0] * width, n))
     for c in range(x.shape[0]):
-        mean, lag, j = 0.0, c // width, low + c % width
+        total, lag, column = 0.0, c // width, np.uint64(low + c % width)
         for t in range(n):
-            x[c, t] = rows[sample[t] - lag, j]
-            mean += x[c, t] / n
+            x[c, t] = rows[np.uint64(sample[t] - lag), column]
         for t in range(n):
-            x[c, t] -= mean
-    gram, count = cross(x, x), x.shape[0]
+            total += x[c, t]
+        for t in range(n):
+            x[c, t] -= total / n
+    gram, count = gram_of(x), x.shape[0]
     basis, variance, covariance = np.empty((_MOST_SOURCES, count)), np.empty(count), np.empty(count)
     for j in range(width):
         for c in range(count):
@@ -181,7 +197,7 @@ def _choose_sources(
         while k < _MOST_SOURCES:
             best, gain = -1, chance * left + 1e-9 * n
             for c in range(count):
-                if variance[c] > 1e-6 * n and covariance[c] ** 2 > gain * variance[c]:
+                if covariance[c] ** 2 > gain * variance[c] and variance[c] > 1e-6 * n:
                     best, gain = c, covariance[c] ** 2 / variance[c]
             if best < 0:
                 break
@@ -209,35 +225,37 @@ def _regress(relations: Relations, z: Array, floor: Array, new: int) -> None:
     """Fit each channel of the (m, T) panel to its sources, over the rows where all are known."""
     first = relations.recent.shape[0] - 1
     n = z.shape[1] - first
-    room = np.empty((_MOST_SOURCES + 2, n))
+    room, fit = np.empty((_MOST_SOURCES + 2, n)), np.empty(n)
     for j in range(z.shape[0]):
         k = int(relations.n_sources[j])
         x = room[: k + 2]  # the sources, a row of ones, and the channel
         ones, y, own = x[k], x[k + 1], z[j][first:]
         for t in range(n):
-            ones[t] = y[t] = own[t]
+            ones[t] = own[t]
         for h in range(k):
-            source, kept = z[relations.source[j, h]][first - relations.lag[j, h] :], x[h]
+            source = z[relations.source[j, h]][first - relations.lag[j, h] :]
             for t in range(n):
-                kept[t] = source[t]
                 ones[t] += source[t]
         for t in range(n):
             ones[t] = 0.0 if np.isnan(ones[t]) else 1.0
-        for h in range(k + 2):
+        for h in range(k + 1):
+            source = z[relations.source[j, h]][first - relations.lag[j, h] :] if h < k else own
+            kept = x[h] if h < k else y
             for t in range(n):
-                x[h, t] = x[h, t] if ones[t] else 0.0
-        products = cross(x, x)
+                value = source[t]
+                kept[t] = value if ones[t] else 0.0
+        products = gram_of(x)
         gram, b = np.empty((k + 1, k + 1)), products[k + 1]
         for a in range(k + 1):
-            for h in range(k + 1):
+            for h in range(a + 1):
                 gram[a, h] = products[a, h]
         count = max(gram[k, k], 1.0)
         variance = b[k + 1] / count - (b[k] / count) ** 2
         cholesky(gram)
         solve_cholesky(gram, b)
-        for h in range(k + 1):
-            for t in range(n):
-                y[t] -= b[h] * x[h, t]
+        combine(b, x[: k + 1], fit)
+        for t in range(n):
+            y[t] -= fit[t]
         for h in range(_MOST_SOURCES):
             relations.coefficient[j, h] = b[h] if h < k else 0.0
             relations.source[j, h] = relations.source[j, h] if h < k else 0
@@ -258,7 +276,8 @@ def _describe_residual(
     squares = changes = slow = slow_squares = 0.0
     n, trend = r.shape[0], 0.0
     for t in range(n):
-        trend += 12 * r[t] * (t - n / 2) / float(n) ** 3
+        trend += r[t] * (t - n / 2)
+    trend *= 12 / float(n) ** 3
     relations.residual[j] = relations.foretold[j] = r[n - 1]
     for t in range(n):  # a creep must not discredit its own relation
         r[t] -= trend * (t - n / 2)

@@ -8,7 +8,7 @@ from streamdpc.engine.structs import Struct, running
 
 # A step counts once it has been taken this often: more than one blip up and down.
 _CONFIRMED = 3
-_MOST_VOTES = 16
+_MOST_VOTES = 16.0
 _SAME = 0.02
 # A channel that changes more often than this has noise of its own to be judged against, and its
 # mean says more than its step.
@@ -23,25 +23,24 @@ class Resolution(Struct):
     has_last: Array = running("channels")
     step: Array = running("channels")  # the leading candidate
     votes: Array = running("channels")
-    move_rate: Array = running(
-        "channels"
-    )  # the running share of readings that differ from the last
+    move_rate: Array = running("channels")  # the running share of readings unlike the last
 
 
 @inlined
 def note_value(resolution: Resolution, j: int, value: float) -> None:
     """A change of the step's size votes for it. A smaller one votes against."""
-    change, step, votes = abs(value - resolution.last[j]), resolution.step[j], resolution.votes[j]
-    moved = (change > 0) & (resolution.has_last[j] > 0)
-    rate = (change >= 0) * (_RATE if resolution.has_last[j] else 0.0)
-    resolution.move_rate[j] += rate * (moved - resolution.move_rate[j])
-    same = abs(change - step) <= _SAME * step
-    against = (change < step) | (votes < _CONFIRMED)
-    votes = min(votes + moved * (1.0 if same else -1.0 * against), _MOST_VOTES)
+    last, has_last = resolution.last[j], resolution.has_last[j]
+    change, step, votes = abs(value - last), resolution.step[j], resolution.votes[j]
+    moved = (change > 0) & (has_last > 0)
+    rate = _RATE * has_last if change >= 0 else 0.0
+    resolution.move_rate[j] += rate * ((1.0 if moved else 0.0) - resolution.move_rate[j])
+    against = -1.0 if (change < step) | (votes < _CONFIRMED) else 0.0
+    vote = 1.0 if abs(change - step) <= _SAME * step else against
+    votes = min(votes + (vote if moved else 0.0), _MOST_VOTES)
     adopted = moved & (votes <= 0)
     resolution.step[j], resolution.votes[j] = change if adopted else step, 1.0 if adopted else votes
-    resolution.last[j] = resolution.last[j] if np.isnan(value) else value
-    resolution.has_last[j] = resolution.has_last[j] if np.isnan(value) else 1.0
+    resolution.last[j] = last if np.isnan(value) else value
+    resolution.has_last[j] = max(has_last, 0.0 if np.isnan(value) else 1.0)
 
 
 @inlined

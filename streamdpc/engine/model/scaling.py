@@ -73,7 +73,7 @@ def _transposed(rows: Array, columns: Indices) -> Array:
         for t in range(n):
             out[j, t] = rows[t, columns[j]]
         for t in range(n):
-            out[j, t] = out[j, t] if abs(out[j, t]) < OVERFLOW else np.nan
+            out[j, t] += 0.0 if abs(out[j, t]) < OVERFLOW else np.nan
     return out
 
 
@@ -138,10 +138,10 @@ def standardize_row(scaling: Scaling, row: Array, values: Array, z: Array) -> No
     """Fill ``values`` with the row's channels, and ``z`` with the same standardised."""
     m = z.shape[0]
     for j in range(m):
-        value = row[np.uint64(scaling.columns[j])]
-        values[j] = value if abs(value) < OVERFLOW else np.nan
+        values[j] = row[np.uint64(scaling.columns[j])]
     n_far = 0  # they get a slower pass of their own
     for j in range(m):
+        values[j] += 0.0 if abs(values[j]) < OVERFLOW else np.nan
         z[j] = (values[j] - scaling.centre[j]) * scaling.per_unit[j]
         n_far += abs(z[j]) > scaling.limit[j]
     peak = FAR

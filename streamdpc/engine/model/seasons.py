@@ -33,19 +33,25 @@ class Profile(Struct):
 
 
 @inlined
+def _bin(position: float, period: float, n_bins: int) -> int:
+    return int(np.floor(position / period * n_bins + _ROUNDING)) % n_bins
+
+
+@inlined
 def bin_at(profile: Profile, position: float) -> int:
     n = profile.level.shape[0]
-    return int(np.floor(position / profile.period * n + _ROUNDING) % n) if n else 0
+    return _bin(position, profile.period, n) if n else 0
 
 
 @inlined
 def pace_at(profile: Profile, position: float) -> float:
     n = profile.pace.shape[0]
-    return (
-        profile.pace[int(np.floor(position / profile.pace_period * n + _ROUNDING) % n)]
-        if n
-        else 1.0
-    )
+    return profile.pace[_bin(position, profile.pace_period, n)] if n else 1.0
+
+
+def paces_at(profile: Profile, positions: Array) -> Array:
+    bins = np.floor(positions / profile.pace_period * len(profile.pace) + _ROUNDING)
+    return profile.pace[bins.astype(int) % len(profile.pace)]
 
 
 class Season(NamedTuple):
@@ -82,77 +88,118 @@ class Season(NamedTuple):
         tables: Any = zip(self[2:], (np.nan, np.nan, 0.0, 0.0, 0.0), strict=True)
         return Season(self.period, self.bins, *(moved(*table) for table in tables))
 
-    def usual(self) -> Array:
-        """Return the (bins, columns) medians in the window's units."""
-        return self.frame[0] + self.median * self.frame[1]
+    def usual(self, columns: Any) -> Array:
+        """Return these columns' medians in the window's units."""
+        origin, unit = self.frame.take(columns, 1)
+        return origin + self.median.take(columns, 1) * unit
 
     def error_shares(self, rows: float) -> Array:
         """Return each column's error as a share of that with no season, or 1 if that is no help."""
         count, _, error, _, plain = self.record
-        # The median of a channel that is mostly zero beats its mean, with no season at all.
-        swing = np.fmax.reduce(self.median) - np.fmin.reduce(self.median)
-        swing *= (self.median[1:] != self.median[:-1]).mean(axis=0) > 0.2
-        helps = (
-            (error < _HELPS * plain)
-            & (error > 0)
-            & (swing > 2 * error)
-            & (count >= max(0.9 * rows, 50))
-        )
+        helps = (error < _HELPS * plain) & (error > 0) & (count >= max(0.9 * rows, 50))
+        if helps.any():
+            # The median of a channel that is mostly zero beats its mean, with no season at all.
+            helps &= _swings(self.median) > 2 * error
         return np.where(helps, error / np.where(helps, plain, 1.0), 1.0)
+
+
+@kernel
+def _swings(median: Singles) -> Array:
+    """Return the range of each column's medians, or 0 if they are mostly the same."""
+    n, width = median.shape
+    out = np.zeros(width)
+    for j in range(width):
+        lowest, highest, changes = np.float32(np.inf), np.float32(-np.inf), -1
+        for b in range(n):
+            value = median[b, j]
+            lowest = value if value < lowest else lowest
+            highest = value if value > highest else highest
+            changes += b == 0 or value != median[b - 1, j]
+        out[j] = highest - lowest if changes / (n - 1) > 0.2 else 0.0
+    return out
 
 
 @kernel
 def record(season: Season, rows: Array, positions: Array, memory: float) -> None:
     """Judge the season on new rows, then take them in. ``memory`` is in rows."""
-    period, bins, past, median, spread, scores, frame = season
-    depth, n, width = past.shape
-    touched = np.zeros(n, np.int64)
+    bins, (depth, n, width) = season.bins, season.past.shape
+    origin, unit = season.frame[0], season.frame[1]
+    for j in range(width):
+        for t in range(rows.shape[0]):
+            if unit[j]:
+                break
+            first = rows[t, j]
+            if abs(first) < OVERFLOW:
+                origin[j], unit[j] = first, abs(first) if first else 1.0
+    touched, values, errors = np.zeros(n), np.empty(width), np.empty(width)
     for t in range(rows.shape[0]):
-        place = positions[t] / period[0] * n + _ROUNDING
-        stretch = np.floor(place)
-        b = int(stretch % n)
+        stretch = np.floor(positions[t] / season.period[0] * n + _ROUNDING)
+        b = int(stretch) % n
         if bins[0, b] != stretch or not bins[1, b]:
             bins[0, b], bins[1, b], bins[2, b] = stretch, bins[1, b] + 1, 0
         bins[2, b] += 1
-        touched[b], kept = 1, past[int(bins[1, b] % depth), b]
+        touched[b], kept, share = 1, season.past[int(bins[1, b]) % depth, b], 1 / bins[2, b]
         for j in range(width):
             x = rows[t, j]
-            if bins[2, b] == 1:
-                kept[j] = np.nan
-            if not abs(x) < OVERFLOW:
-                continue
-            if not frame[1, j]:
-                frame[0, j], frame[1, j] = x, abs(x) if x else 1.0
-            x = min(max((x - frame[0, j]) / frame[1, j], -1e30), 1e30)
-            kept[j] = x if np.isnan(kept[j]) else kept[j] + (x - kept[j]) / bins[2, b]
-            if np.isnan(median[b, j]):
-                continue
-            count, bias, usual, level, plain = (
-                scores[0, j] + 1,
-                scores[1, j],
-                scores[2, j],
-                scores[3, j],
-                scores[4, j],
-            )
-            rate, fast = 1 / min(count, memory), 1 / min(count, memory / 4)
-            error, off = x - median[b, j] - bias, x - level if count > 1 else 0.0
-            most = _LARGEST * max(usual, plain) if count > 5 and plain else np.inf
-            scores[0, j], scores[3, j] = count, level + fast * min(max(x - level, -most), most)
-            scores[1, j] += rate * (min(max(error, -usual), usual))
-            scores[2, j] += rate * (min(abs(error), most) - usual)
-            scores[4, j] += rate * (min(abs(off), most) - plain)
-            if usual:  # the spread is kept as a multiple of the usual error
-                before = spread[b, j] if spread[b, j] else 1.0
-                size = min(abs(error) / usual, _LARGEST * before)
-                spread[b, j] = before + _SPREAD_RATE / bins[2, b] * (size - before)
-    ordered = np.empty(depth)
+            value = min(max((x - origin[j]) / unit[j], -1e30), 1e30)
+            values[j] = value if abs(x) < OVERFLOW else np.nan
+        for j in range(width):
+            x, mean = values[j], np.float64(kept[j])
+            moved = mean if np.isnan(x) else mean + (x - mean) * share
+            kept[j] = x if np.isnan(mean) | (share == 1) else moved
+        _judge(season.record, season.median[b], season.spread[b], values, errors, memory, share)
     for b in range(n):
-        for j in range(width if touched[b] else 0):
-            k = 0
-            for d in range(depth):
-                x, i = past[d, b, j], k
-                if not np.isnan(x):
-                    while i and ordered[i - 1] > x:
-                        ordered[i], i = ordered[i - 1], i - 1
-                    ordered[i], k = x, k + 1
-            median[b, j] = (ordered[(k - 1) // 2] + ordered[k // 2]) / 2 if k else np.nan
+        if touched[b]:
+            _take_medians(season.past, b, season.median[b])
+
+
+@inlined
+def _judge(
+    scores: Array,
+    median: Singles,
+    spread: Singles,
+    values: Array,
+    errors: Array,
+    memory: float,
+    share: float,
+) -> None:
+    """Take a row into the `Season.record` and its bin's spread. A gap gives rates of zero."""
+    counts, biases, usuals, levels, plains = scores[0], scores[1], scores[2], scores[3], scores[4]
+    for j in range(values.shape[0]):
+        errors[j] = values[j] - median[j] - biases[j]
+    for j in range(values.shape[0]):  # the spread is kept as a multiple of the usual error
+        old, usual, error = np.float64(spread[j]), usuals[j], errors[j]
+        before = old if old else 1.0
+        new = before + _SPREAD_RATE * share * (min(abs(error) / usual, _LARGEST * before) - before)
+        spread[j] = old if np.isnan(error) | (usual == 0) else new
+    for j in range(values.shape[0]):
+        error, usual, level, plain, x = errors[j], usuals[j], levels[j], plains[j], values[j]
+        step = 0.0 if np.isnan(error) else 1.0
+        error, off = error if step else 0.0, x - level if step else 0.0
+        count = counts[j] = counts[j] + step
+        rate = step / max(min(count, memory), 1.0)
+        fast = max(rate, step * (4 / memory))
+        most = _LARGEST * max(usual, plain) if (count > 5) & (plain != 0) else np.inf
+        levels[j] = level + fast * min(max(off, -most), most)
+        biases[j] += rate * min(max(error, -usual), usual)
+        usuals[j] = usual + rate * (min(abs(error), most) - usual)
+        plains[j] = plain + rate * (min(abs(off) if count > 1 else 0.0, most) - plain)
+
+
+@inlined
+def _take_medians(past: Singles, b: int, out: Singles) -> None:
+    """Find the median over four or five periods by a sorting network, with gaps sorted last."""
+    last, top = past.shape[0] - 1, np.float32(np.inf)
+    for j in range(out.shape[0]):
+        p, q, r, s, t = past[0, b, j], past[1, b, j], past[2, b, j], past[3, b, j], past[last, b, j]
+        p, q, r = p if p < top else top, q if q < top else top, r if r < top else top
+        s, t = s if s < top else top, t if (t < top) & (last == 4) else top
+        p, q, s, t = min(p, q), max(p, q), min(s, t), max(s, t)
+        r, t = min(r, t), max(r, t)
+        r, s, q, t = min(r, s), max(r, s), min(q, t), max(q, t)
+        p, s = min(p, s), max(p, s)
+        p, r, q, s = min(p, r), max(p, r), min(q, s), max(q, s)
+        q, r = min(q, r), max(q, r)
+        lower = r if t < top else q if r < top else p
+        upper = r if s < top else q if q < top else p
+        out[j] = (np.float64(lower) + upper) / 2 if p < top else np.nan

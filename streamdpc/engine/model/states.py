@@ -6,7 +6,7 @@ known, and otherwise only when its beginnings keep to a schedule.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -52,23 +52,12 @@ class Regime:
         return self.longest < 3
 
     @cached_property
-    def _summary(self) -> tuple[Array, Array, Array]:
+    def summary(self) -> Array:
         """Each column's count, median, and variance about that."""
         ordered, known = np.sort(self.rows, axis=0), np.isfinite(self.rows).sum(axis=0)
-        centre = np.nan_to_num(ordered[known // 2 % len(ordered), np.arange(len(known))])
-        squares = np.add.reduce(np.nan_to_num(ordered - centre) ** 2)
-        return known, centre, squares / np.maximum(known, 1)
-
-    def moments(self, columns: np.ndarray, usual: Array) -> tuple[Array, Array]:
-        """Return the channels' medians and deviations, given their ``usual`` deviations."""
-        known, centre, variance = (values[columns] for values in self._summary)
-        variance = (self.n_rows * variance + _BORROWED * usual**2) / (self.n_rows + _BORROWED)
-        least = np.maximum(1e-9 * np.abs(centre), 1e-140)
-        return centre, np.where(known, np.maximum(np.sqrt(variance), least), 1e140)
-
-    def is_like(self, other: "Regime", columns: np.ndarray, usual: Array) -> bool:
-        (a, p), (b, q) = self.moments(columns, usual), other.moments(columns, usual)
-        return bool((np.abs(a - b) < _ALIKE * np.hypot(p, q)).all())
+        centre = np.where(known, ordered[known // 2 % len(ordered), np.arange(len(known))], 0.0)
+        squares = np.add.reduce(np.fmax((ordered - centre) ** 2, 0.0))  # a gap counts as zero
+        return np.array([known, centre, squares / np.maximum(known, 1)])
 
     def joined(self, later: "Regime") -> "Regime":
         return Regime(
@@ -80,7 +69,7 @@ class Regime:
         )
 
     def schedules(self, step: float, is_dated: bool) -> list[Schedule]:
-        return schedules_of(self.starts, step, is_dated, self.is_blip)
+        return _schedules(self.starts.tobytes(), step, is_dated, self.is_blip)
 
     def due(self, schedules: list[Schedule]) -> float:
         """Return when it is next missed, if it is no mere blip and has never yet stayed away."""
@@ -89,6 +78,25 @@ class Regime:
         anchor, period, leeway = schedules[0]
         is_regular = (np.abs(np.diff(self.starts) - period) < leeway).all()
         return anchor + period + leeway if is_regular else 0.0
+
+
+@lru_cache(maxsize=256)
+def _schedules(starts: bytes, step: float, is_dated: bool, is_blip: bool) -> list[Schedule]:
+    return schedules_of(np.frombuffer(starts), step, is_dated, is_blip)
+
+
+def _moments(regimes: list[Regime], columns: np.ndarray, usual: Array) -> tuple[Array, Array]:
+    """Return each state's medians and deviations, given the channels' ``usual`` deviations."""
+    known, centre, variance = np.array([r.summary for r in regimes]).take(columns, 2).swapaxes(0, 1)
+    n_rows = np.array([[r.n_rows] for r in regimes])
+    variance = (n_rows * variance + _BORROWED * usual**2) / (n_rows + _BORROWED)
+    least = np.maximum(1e-9 * np.abs(centre), 1e-140)
+    return centre, np.where(known, np.maximum(np.sqrt(variance), least), 1e140)
+
+
+def are_like(new: Regime, others: list[Regime], columns: np.ndarray, usual: Array) -> np.ndarray:
+    centres, spreads = _moments([new, *others], columns, usual)
+    return (np.abs(centres[1:] - centres[0]) < _ALIKE * np.hypot(spreads[1:], spreads[0])).all(1)
 
 
 def thinned(rows: Array) -> Array:
@@ -100,7 +108,7 @@ def thinned(rows: Array) -> Array:
 
 def describe(states: States, slot: int, regime: Regime, columns: np.ndarray, usual: Array) -> None:
     """Fill a slot with the state's Gaussian."""
-    centre, spread = regime.moments(columns, usual)
+    (centre,), (spread,) = _moments([regime], columns, usual)
     z, m = (regime.rows[:, columns] - centre) / spread, len(columns)
     states.mean[slot], states.per_unit[slot] = centre, 1 / spread
     # It is shrunk hard, since the sample is small.

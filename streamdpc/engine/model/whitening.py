@@ -10,7 +10,7 @@ from math import log, sqrt
 import numpy as np
 
 from streamdpc._compile import Array, kernel, lean_kernel
-from streamdpc.decomposition.linalg import cholesky, cross, multiply, solve_cholesky
+from streamdpc.decomposition.linalg import cholesky, gram_of, invert, multiply, solve_cholesky
 from streamdpc.engine.sizes import block_width
 
 # The share added to each variance, per entry in a block and per row of evidence. It is small
@@ -54,39 +54,28 @@ def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array
     is_whole, n_whole = np.ones(n), 0.0
     for i in range(q):
         for t in range(n):
-            is_whole[t] = 0.0 if np.isnan(errors[i, t]) else is_whole[t]
+            is_whole[t] *= 0.0 if np.isnan(errors[i, t]) else 1.0
     for t in range(n):
         n_whole += is_whole[t]
     only_whole = 2 * n_whole >= n
     n_used, count = n_whole if only_whole else n, np.zeros(q)
     for i in range(q):
+        total = 0.0
         for t in range(n if n_whole < n else 0):
-            counts = is_whole[t] > 0 if only_whole else not np.isnan(errors[i, t])
-            errors[i, t] = errors[i, t] if counts else 0.0
-            count[i] += counts
-    a = np.empty((q, q))
-    for low in range(0, q, 4):  # the lower triangle, a strip at a time
-        high = min(low + 4, q)
-        strip = cross(errors[low:high], errors[:high])
-        for i in range(low, high):
-            for j in range(i + 1):
-                a[i, j] = a[j, i] = strip[i - low, j] / n_used
+            error = errors[i, t]
+            counts = (is_whole[t] >= only_whole) & (not np.isnan(error))
+            errors[i, t] = error if counts else 0.0
+            total += 1.0 if counts else 0.0
+        count[i] = total
+    a = gram_of(errors)
+    for i in range(q):
+        for j in range(q):
+            a[i, j] /= n_used
     for i in range(q):
         known = n_used if only_whole else count[i]
         variance = a[i, i] * n_used / known if known >= min(_FEWEST_ERRORS, n_used) else 1.0
         a[i, i] = max(variance, floor[i], a[i, i]) * (1.0 + shrinkage)
-    pivot_row = np.empty(q)
-    for i in range(q):  # Gauss-Jordan in place; a positive definite matrix needs no pivoting
-        inverse = 1.0 / a[i, i]
-        a[i, i] = 1.0
-        for j in range(q):
-            pivot_row[j] = a[i, j] * inverse
-        for h in range(q):
-            ratio = a[h, i]
-            for j in range(q):
-                a[h, j] = (0.0 if j == i else a[h, j]) - ratio * pivot_row[j]
-        for j in range(q):
-            a[i, j] = pivot_row[j]
+    invert(a, np.empty(q))
     for i in range(q):
         for j in range(q):
             out[i, j] = a[i, j]
@@ -109,6 +98,8 @@ def fill_missing(whitener: Array, u: Array) -> int:
                 u[low + i] = 0.0
                 gaps[n] = i
                 n += 1
+        if not n:
+            continue
         system, x = np.empty((n, n)), np.zeros(n)
         for a in range(n):
             for b in range(n):

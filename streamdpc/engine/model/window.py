@@ -1,6 +1,6 @@
 """The rows that a model is fitted to, followed by those that have come since."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,16 +43,15 @@ class Window:
         self.notes = Notes(capacity)
         self.rows, self.times = self.notes.rows, self.notes.times
         self.rows[:] = np.nan
-        self._bytes = self.rows.reshape(-1).view(np.uint8).data
-        self._stride = 8 * capacity.columns
+        # The same memory again, in forms that are quicker to write one row into.
+        self.row_bytes, self.stride = (
+            self.rows.reshape(-1).view(np.uint8).data,
+            8 * capacity.columns,
+        )
+        self.time_cells: Any = self.times.data
 
     def _arrays(self) -> list[np.ndarray]:
         return [getattr(self.notes, name) for name in Notes._fields]
-
-    def place(self, packed: bytes, time: float) -> None:
-        """Write packed floats into the free row."""
-        start, self.times[self.size] = self.size * self._stride, time
-        self._bytes[start : start + len(packed)] = packed
 
     def trim(self, spare: int) -> None:
         """Give back the room that a long hold took."""
