@@ -7,6 +7,7 @@ import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from datetime import datetime, timedelta
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -23,6 +24,8 @@ from streamdpc.engine.model.components import cold_components, warm_components
 from streamdpc.engine.model.scaling import standardize
 
 ROWS = 20_000
+START, STEP = datetime(2024, 1, 1), timedelta(minutes=1)
+TIMES = [START + i * STEP for i in range(ROWS)]
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
 FIRST_VERDICT = """
 import random, streamdpc
@@ -33,6 +36,7 @@ for _ in range(301):
     detector.learn_one(x)
 """
 Rows = Iterator[list[Any]]
+run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def feeds(data: Path) -> list[np.ndarray]:
@@ -63,16 +67,27 @@ def trees(rows: list[dict[str, float]]) -> None:
     loop(PEERS["HalfSpaceTrees"], rows)
 
 
+def timed_loop(rows: list[dict[str, float]]) -> None:
+    detector = DPCDetector()
+    for x, t in zip(rows, TIMES, strict=False):
+        detector.score_one(x, t)
+        detector.learn_one(x, t)
+
+
+def stamps_of(n: int) -> np.ndarray:
+    return np.datetime64(START, "s") + np.arange(n) * np.timedelta64(STEP.seconds, "s")
+
+
 def block(X: np.ndarray, **settings: Any) -> None:
-    DPCDetector(**settings).process_many(X)
+    DPCDetector(**settings).process_many(X, times=stamps_of(len(X)))
 
 
 def slowest(rows: list[dict[str, float]]) -> float:
     detector, times = DPCDetector(), []
-    for x in rows:
+    for x, t in zip(rows, TIMES, strict=True):
         began = perf_counter()
-        detector.score_one(x)
-        detector.learn_one(x)
+        detector.score_one(x, t)
+        detector.learn_one(x, t)
         times.append(perf_counter() - began)
     return float(np.quantile(times, 0.999))
 
@@ -86,7 +101,7 @@ def streaming(data: Path) -> None:
         holed = np.where(np.random.default_rng(0).random(X.shape) < 0.01, np.nan, X)
         jobs = [partial(loop, make, rows[:few]) for make in PEERS.values()]
         jobs += [
-            partial(loop, DPCDetector, rows),
+            partial(timed_loop, rows),
             partial(block, X),
             partial(block, X, robust=False),
             partial(block, holed),
@@ -127,7 +142,7 @@ def fits(data: Path) -> Rows:
     rng = np.random.default_rng(0)
     wide = np.hstack([np.tile(Z, (5, 1)) + rng.normal(size=(5000, 50)) for _ in range(10)])
     narrow_time, wide_time = in_turn(
-        *(partial(loop, DPCDetector, as_dicts(X)) for X in (wide[:, :50], wide)), rounds=3
+        *(partial(timed_loop, as_dicts(X)) for X in (wide[:, :50], wide)), rounds=3
     )
     yield ["A row of 500 channels over one of 50", f"{wide_time / narrow_time:.1f}"]
 
@@ -186,13 +201,10 @@ def memory(data: Path) -> Rows:
 
 
 def command_line(data: Path) -> Rows:
-    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     with tempfile.TemporaryDirectory() as folder:
         for X in feeds(data):
             path = Path(folder, "feed.csv")
-            stamps = (
-                (np.datetime64("2024-01-01T00:00:00") + np.arange(50 * ROWS)).astype(str).tolist()
-            )
+            stamps = stamps_of(50 * ROWS).astype(str).tolist()
             lines = [",".join(map(repr, row)) for row in X.tolist()] * 50
             with path.open("w") as file:
                 print("time", *as_dicts(X[:1])[0], sep=",", file=file)
@@ -208,12 +220,38 @@ def command_line(data: Path) -> Rows:
     yield ["Import and a first verdict; `--help`", f"{later:.2f} s; {usage:.2f} s"]
 
 
+def write_fleet(path: Path, X: np.ndarray, n_keys: int) -> None:
+    """The keys take turns, and each sends a row a minute."""
+    stamps = stamps_of(len(X) // n_keys).astype(str).tolist()
+    with path.open("w") as file:
+        print("time", "unit", *as_dicts(X[:1])[0], sep=",", file=file)
+        for i, row in enumerate(X.tolist()):
+            print(stamps[i // n_keys], f"u{i % n_keys}", *row, sep=",", file=file)
+
+
+def fleets(data: Path) -> Rows:
+    """The same rows as many young streams, and as one old one."""
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        for n_keys, m in ((400, 8), (1000, 20)):
+            shape = 500 * n_keys, m
+            X = rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, m)) + rng.normal(size=shape)
+            paths = [Path(folder, f"{n}.csv") for n in (1, n_keys)]
+            for path in paths:
+                write_fleet(path, X.round(4), int(path.stem))
+            jobs = [partial(run, [*COMMAND, "score", p, "--key-field", "unit"]) for p in paths]
+            one, many = in_turn(*jobs, rounds=3)
+            name = f"`streamdpc score`: {n_keys} keys of 500 rows and {m} channels over one key"
+            yield [name, f"{many / one:.1f} ({many:.1f} s)"]
+
+
 def main() -> None:
     parts = {
         "fits": fits,
         "side-by-side": side_by_side,
         "memory": memory,
         "command-line": command_line,
+        "fleets": fleets,
     }
     options = parser(__doc__)
     options.add_argument("--only", choices=["streaming", *parts])

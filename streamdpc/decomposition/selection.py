@@ -1,7 +1,7 @@
 """Fit one component after another, and choose how many components and lags."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import log, sqrt
 from typing import Literal
 
@@ -48,7 +48,7 @@ def fit_components(
         components.append(component)
         if automatic and component.loss <= (1 - plan.explained) * total:
             break
-        problem = replace(problem, z=component.residuals)
+        problem = problem.on(component.residuals)
     return components
 
 

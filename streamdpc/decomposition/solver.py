@@ -50,6 +50,10 @@ class Problem:
     biweight: Biweight | None = None
     ridge: float = 0.0
 
+    def on(self, z: Array) -> "Problem":
+        """Return the same problem for another panel."""
+        return Problem(z, self.seen, self.biweight, self.ridge)
+
     def weights(self, r: Array, scales: Array) -> Array:
         """Return the cell weights of the next sweep, given the last one's residuals."""
         if self.biweight:

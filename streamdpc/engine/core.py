@@ -139,8 +139,13 @@ class Engine:
         if state.learning.held_rows and window.fitted:  # the hold has run out, and its state stays
             self.regimes.add(window.rows[: window.fitted], [], state.model, known=True)
         is_visit = accepted or state.visit.is_excused
-        if learning.settle(state.learning, window, state.model.tolerance, is_visit, self.settings):
-            self._refit()
+        progress, model, settings = state.learning, state.model, self.settings
+        if learning.settle(progress, window, model.tolerance, is_visit, settings):
+            covers_all = state.sizes.channels == len(self.channels.keys)
+            if not (
+                covers_all and learning.put_off(progress, window, state.lines, model, settings)
+            ):
+                self._refit()
         if self.state.learning.is_new_baseline:
             self._load_regimes()
 

@@ -14,6 +14,7 @@ from streamdpc.engine.core import Engine
 from streamdpc.engine.decisions.pooling import ANOMALY
 from streamdpc.engine.intake.clock import seconds
 from streamdpc.engine.intake.kinds import ANGLE, OVERFLOW
+from streamdpc.engine.model.refit import settle_filters
 from streamdpc.engine.saving import Arrays, Values, capture, restore
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.step import Results, Room
@@ -82,6 +83,7 @@ class Feed:
         Feed.__init__(self, settings)
         if version == 1:
             restore(self.engine, *format_1.upgraded(values, arrays))
+            settle_filters(self.engine.state.model)
             self.engine.rebuild()
         else:
             restore(self.engine, values, arrays)
@@ -183,7 +185,7 @@ class Feed:
         values = [0.0] * engine.window.capacity.factors
         if engine.ready:
             model = engine.draft.model
-            values[: model.sizes.factors] = model.reading_state[model.newest].tolist()
+            values[: model.sizes.factors] = model.reading_state[model.sensors.newest].tolist()
         return values
 
     def process(

@@ -82,7 +82,7 @@ def _components(
 def carried_factors(model: Model, window: Window, n: int) -> list[Array]:
     """Return each factor over the first ``n`` rows: the last fit's values, then the filter's."""
     factors, noted, state = [], window.notes.factors[: window.size], model.reading_state
-    for c, (newest, k) in enumerate(zip(model.newest.tolist(), model.n_lags, strict=True)):
+    for c, (newest, k) in enumerate(zip(model.sensors.newest.tolist(), model.n_lags, strict=True)):
         f = np.concatenate([noted[:, c], state[newest + 1 - k : newest + 1]])[: n + k]
         factors.append(np.fmin(np.fmax(f, -_LARGEST_FACTOR), _LARGEST_FACTOR))
     return factors

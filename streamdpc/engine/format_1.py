@@ -15,7 +15,7 @@ _TABLE_ROWS = {
     "scaling.centre": 0,
     "scaling.per_unit": 1,
     "scaling.limit": 2,
-    "precision": 3,
+    "sensors.precision": 3,
     "unit_fault": 7,
 }
 
@@ -65,8 +65,8 @@ def _model(old: Arrays) -> Arrays:
     q = len(old["sudden"])
     arrays = {name: table[row, :m] for name, row in _TABLE_ROWS.items()} | {
         "scaling.columns": old["columns"],
-        "loadings": old["loadings"],
-        "newest": old["newest"],
+        "sensors.loadings": old["loadings"],
+        "sensors.newest": old["newest"],
         "whitener": old["sudden"],
         "autoregression": table[6, :q],
         "gaps.long": np.full(m, 3.0),
@@ -78,11 +78,6 @@ def _model(old: Arrays) -> Arrays:
         "last_errors": tracker[4, :q],
         "direction": tracker[5, :q],
     }
-    for name, rows in (("steady", table[8:]), ("filter", tracker[16:])):
-        parts = np.split(rows[:, : m + 2 * d], [m, m + d], axis=1)
-        arrays |= {
-            f"{name}.{k}": a for k, a in zip(("gain", "carry", "covariance"), parts, strict=True)
-        }
     return {f"model.{name}": array for name, array in arrays.items()}
 
 

@@ -176,8 +176,8 @@ def _note(state: State, notes: Notes, t: int) -> None:
     notes.surprise[t] = np.log(model.surprise) if counts else np.nan
     for i in range(state.log_errors.shape[0]):
         notes.errors[t, i] = state.log_errors[i]
-    for c in range(model.newest.shape[0]):
-        notes.factors[t, c] = model.reading_state[model.newest[c - 1] + 1 if c else 0]
+    for c in range(model.sensors.newest.shape[0]):
+        notes.factors[t, c] = model.reading_state[model.sensors.newest[c - 1] + 1 if c else 0]
 
 
 @inlined

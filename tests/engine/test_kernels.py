@@ -35,13 +35,16 @@ def test_filter_matches_a_textbook_kalman_filter(lags):
     newest = np.cumsum(np.add(lags, 1)) - 1
     d, m = newest[-1] + 1, 7
     loadings, noise = rng.normal(size=(d, m)), rng.random(m) + 0.1
-    state, tuned = np.zeros(d), kalman.Filter(Sizes(0, m, m, len(lags), int(d)))
-    tuned.covariance = np.eye(d)
+    sizes, state = Sizes(0, m, m, len(lags), int(d)), np.zeros(d)
+    tuned, sensors = kalman.Filter(sizes), kalman.Sensors(sizes)
+    sensors.loadings, sensors.precision, sensors.newest = loadings, 1 / noise, newest
+    kalman.settle(tuned, sensors, np.zeros(m))
+    tuned.information = np.eye(d)
     expected = state.copy(), np.eye(d)
     for z in np.where(rng.random((40, m)) < 0.3, np.nan, rng.normal(size=(40, m))):
         expected = textbook_step(*expected, z, loadings, noise, lags)
-        kalman.tune(tuned, z, loadings, 1 / noise, newest)
-        kalman.update(tuned, state.copy(), z, state)
+        kalman.tune(tuned, sensors, z)
+        kalman.update(tuned, sensors, state, z, state)
         assert_allclose(state, expected[0], atol=1e-9)
         assert_allclose(tuned.covariance, expected[1], atol=1e-9)
 
@@ -69,8 +72,8 @@ def test_blame_matches_its_formula():
     model = detector._feed.engine.draft.model
 
     def signatures(tuned):
-        gain = tuned.covariance @ model.loadings * model.precision
-        return np.vstack([np.eye(6) - model.loadings.T @ gain, gain[model.newest]])
+        gain = tuned.covariance @ model.sensors.loadings * model.sensors.precision
+        return np.vstack([np.eye(6) - model.sensors.loadings.T @ gain, gain[model.sensors.newest]])
 
     now, steady = signatures(model.filter), signatures(model.steady)
     expected = (now.T @ model.whitener @ model.direction) ** 2
@@ -111,14 +114,14 @@ def test_a_failed_refit_keeps_the_last_model_and_says_so(monkeypatch, caplog):
     X = synthetic.panel(0, 1500, 5)
     detector = DPCDetector()
     detector.process_many(X[:600])
-    loadings = detector._feed.engine.state.model.loadings.copy()
+    loadings = detector._feed.engine.state.model.sensors.loadings.copy()
     with monkeypatch.context() as patch:
         patch.setattr("streamdpc.engine.model.refit.fit_whitener", lambda *_: np.nan)
         X[900, 2] += 20
         verdicts = detector.process_many(X[600:1000])
     assert "last good model" in caplog.text
-    assert (detector._feed.engine.state.model.loadings == loadings).all()
+    assert (detector._feed.engine.state.model.sensors.loadings == loadings).all()
     assert verdicts.is_anomaly[300]
     assert verdicts.is_anomaly.mean() < 0.03
     detector.process_many(X[1000:])
-    assert (detector._feed.engine.state.model.loadings != loadings).all()
+    assert (detector._feed.engine.state.model.sensors.loadings != loadings).all()

@@ -38,7 +38,7 @@ class Common(Check):
             self.part[j] = 1.0 if np.isnan(square) else min(square, _LARGEST)
         for j in range(m):
             total, largest = total + self.part[j], max(largest, self.part[j])
-        return (total - largest) / (m - 1) if model.newest.shape[0] else 0.0
+        return (total - largest) / (m - 1) if model.sensors.newest.shape[0] else 0.0
 
     def blame(self, model: Model, out: Array) -> None:
         for j in range(out.shape[0]):

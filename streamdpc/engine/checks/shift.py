@@ -16,7 +16,7 @@ from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
 from streamdpc.engine.model.relations import STEADY, Relations
 from streamdpc.engine.model.scaling import opening
-from streamdpc.engine.model.whitening import distance, fill_missing, fit_whitener, lone_weights
+from streamdpc.engine.model.whitening import distance, fill_missing, fit_lone_weights, fit_whitener
 from streamdpc.engine.structs import fitted, running, scratch
 
 _RATE = 0.2  # some five rows, so that an alarm ends soon after its cause
@@ -54,7 +54,8 @@ class Shift(Check):
     def refit(self, model: Model, past: Past, afresh: bool) -> None:
         levels = _fit_levels(self, model.relations, past.known[past.run_up :])
         self.whitener = fit_whitener(levels, past.least_variance, len(past.known))
-        self.lone_weight = lone_weights(self.whitener, _LONE_MARGIN) * (1 - self.wanders)
+        fit_lone_weights(self.whitener, _LONE_MARGIN, self.lone_weight)
+        self.lone_weight *= 1 - self.wanders
         relations = model.relations
         limit = np.maximum(_LIMIT * relations.spread, _SLOW_LIMIT * relations.slow_spread)
         set_limits(self.offsets, model, limit)

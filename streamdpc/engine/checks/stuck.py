@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
+from streamdpc._compile import Array, Indices, inlined, lean_kernel
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.checks.runs import Runs, accept, blame_runs, end, go_on, lengthen, limit
 from streamdpc.engine.model.model import Model
@@ -58,7 +58,7 @@ def _moves_on(stuck: Stuck, j: int, value: float) -> bool:
     return (abs(value - stuck.value[j]) > 0) & (stuck.runs.length[j] == 0)
 
 
-@inner_kernel
+@inlined
 def _take(stuck: Stuck, j: int, value: float) -> None:
     runs, length, alarmed = stuck.runs, stuck.runs.length[j], stuck.runs.part[j] > 1
     rest, standing = stuck.rest_length[j], stuck.rest_standing[j]

@@ -14,6 +14,7 @@ import numpy as np
 
 from streamdpc._compile import inlined, lean_kernel
 from streamdpc.engine.checks.noise import with_surprise
+from streamdpc.engine.decisions.lines import HISTORY, Lines, are_usual
 from streamdpc.engine.decisions.pooling import Evidence
 from streamdpc.engine.model.following import JUMP
 from streamdpc.engine.model.model import Model
@@ -42,6 +43,9 @@ _SHORTEST_HOLD = 100
 _SETTLING = 5
 # A young model is refitted each time its rows have grown by this share.
 _GROWTH = 0.2
+# Once the lines have all their history, a model that still fits may stay for this many intervals,
+# if the window has room: no row leaves it without meeting a refit.
+_MOST_INTERVALS = 3
 # A refit restarts the checks from the window's end, so it waits for this many calm rows.
 _CALM_BEFORE_REFIT = 20
 _LONGEST_WAIT = 100
@@ -169,6 +173,26 @@ def settle(
         learning.dropped_rows = 0
         learning.due = max(learning.due, window.size)
         return False
+    return True
+
+
+def put_off(
+    learning: Learning, window: Window, lines: Lines, model: Model, settings: Settings
+) -> bool:
+    """Put off a refit that is due if a mature model still fits, and say whether it did."""
+    interval, n_new = settings.refit_every, window.size - window.fitted
+    if (
+        learning.learnt_rows < max(HISTORY, settings.window_size)
+        or n_new + interval > min(settings.window_size, _MOST_INTERVALS * interval + _LONGEST_WAIT)
+        or learning.calm_rows < _CALM_BEFORE_REFIT
+        or learning.calibration_left
+        or model.relations.is_creeping
+        or not are_usual(
+            lines, window.notes.errors[window.size - min(interval, n_new) : window.size]
+        )
+    ):
+        return False
+    learning.due = window.size + interval
     return True
 
 

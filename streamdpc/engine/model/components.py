@@ -1,7 +1,6 @@
 """Fit the window's components, from the previous factors where there are any."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def warm_components(panel: Panel, factors: Sequence[Array], robust: bool) -> lis
             coef, w, guess = fit_loadings(problem.z, *given), problem.seen, None
         component = problem.complete(fit_factor(problem.z, w, coef, f, problem.ridge), w, guess)
         components.append(component)
-        problem = replace(problem, z=component.residuals)
+        problem = problem.on(component.residuals)
     return components
 
 

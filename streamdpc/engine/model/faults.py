@@ -23,15 +23,16 @@ _RECENT = 1.5
 @lean_kernel
 def measure_unit_faults(model: Model, signature: Array) -> None:
     """Fill in s' P s for each channel. ``signature`` is room for one s."""
-    d, m = model.loadings.shape
-    gain, response = model.steady.gain, model.state_room
+    sensors, pull, response = model.sensors, model.state_room[0], model.state_room[1]
+    d, m = sensors.loadings.shape
     for j in range(m):
         for a in range(d):
-            response[a] = -gain[a, j]
-        combine(response, model.loadings, signature)
+            pull[a] = -sensors.weights[a, j]
+        multiply(model.steady.covariance, pull, response)
+        combine(response, sensors.loadings, signature)
         signature[j] += 1.0
-        for c in range(model.newest.shape[0]):
-            signature[m + c] = gain[model.newest[c], j]
+        for c in range(sensors.newest.shape[0]):
+            signature[m + c] = -response[sensors.newest[c]]
         model.unit_fault[j] = distance(model.whitener, signature, model.entry_room) + 1e-300
 
 
@@ -41,15 +42,16 @@ def _project(model: Model, u: Array, out: Array) -> float:
 
     That is P u, taken backwards through the filter's correction.
     """
-    d, m = model.loadings.shape
-    whitened, back = model.entry_room, model.state_room
+    d, m = model.sensors.loadings.shape
+    whitened, back, pull = model.entry_room, model.state_room[0], model.state_room[1]
     size = distance(model.whitener, u, whitened)
-    multiply(model.loadings, whitened, back)
-    for c in range(model.newest.shape[0]):
-        back[model.newest[c]] -= whitened[m + c]
+    multiply(model.sensors.loadings, whitened, back)
+    for c in range(model.sensors.newest.shape[0]):
+        back[model.sensors.newest[c]] -= whitened[m + c]
+    multiply(model.filter.covariance, back, pull)
     for a in range(d):
         for j in range(m):
-            whitened[j] -= back[a] * model.filter.gain[a, j]
+            whitened[j] -= pull[a] * model.sensors.weights[a, j]
     for j in range(m):
         out[j] = 0.0 if np.isnan(model.usable[j]) else whitened[j]
     return size

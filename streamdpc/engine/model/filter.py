@@ -5,107 +5,124 @@ factor are the state of a Kalman filter. Each row shifts that state along by one
 new value per factor, under a wide prior. No value outlives its k + 1 rows and none has a
 variance above the prior's, so the filter is stable for any loadings and any gaps.
 
-``loadings`` is (d, m), a row for each value in the state, and ``newest`` holds the position of
-each factor's newest value.
+It works with information, the inverse of the covariance, to which each reading adds a term. So a
+missing cell only takes its term away, and nothing as wide as the row is worked out again.
 """
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, kernel, lean_kernel
-from streamdpc.decomposition.linalg import combine
-from streamdpc.engine.structs import Struct, running
+from streamdpc._compile import Array, Indices, inlined, lean_kernel
+from streamdpc.decomposition.linalg import invert, multiply
+from streamdpc.engine.structs import Struct, fitted, running, scratch
 
 # The prior variance of a new factor value, whose own variance is 1. A flat prior lets the filter
 # run away when the newest loadings are small.
 PRIOR = 3.0
 # The covariance has settled when a row changes it by less than this share.
 _SETTLED = 1e-3
+# The filter forgets its start within this many rows.
+RUN_UP = 100
+
+
+class Sensors(Struct):
+    """How the readings bear on the state."""
+
+    loadings: Array = fitted("states", "channels")
+    newest: Indices = fitted("factors")  # where each factor's newest value is in the state
+    precision: Array = fitted("channels")  # the inverse variance of what the components leave
+    weights: Array = fitted("states", "channels")  # the loadings times that
+    information: Array = fitted("states", "states")  # what a row with no gaps adds
 
 
 class Filter(Struct):
-    """The new state is ``gain @ row + carry @ state``."""
+    """The new state is ``covariance @ (weights @ row + carry @ state)``."""
 
-    gain: Array = running("states", "channels")
-    carry: Array = running("states", "states")
+    information: Array = running("states", "states")
     covariance: Array = running("states", "states")
+    carry: Array = running("states", "states")
+    square_room: Array = scratch("states", "states")
+    room: Array = scratch("states")
 
 
-@kernel
-def tune(kalman: Filter, z: Array, loadings: Array, precision: Array, newest: Indices) -> bool:
+@lean_kernel
+def settle(kalman: Filter, sensors: Sensors, whole_row: Array) -> None:
+    """Take new loadings and precisions, and tune the filter to them until it stops changing."""
+    d, m = sensors.loadings.shape
+    is_new = d and not kalman.information[0, 0]
+    for a in range(d):
+        for j in range(m):
+            sensors.weights[a, j] = sensors.loadings[a, j] * sensors.precision[j]
+        for b in range(a + 1):
+            total = 0.0
+            for j in range(m):
+                total += sensors.weights[a, j] * sensors.loadings[b, j]
+            sensors.information[a, b] = sensors.information[b, a] = total
+        kalman.information[a, a] += is_new / PRIOR
+    for _ in range(RUN_UP):
+        if tune(kalman, sensors, whole_row):
+            break
+
+
+@lean_kernel
+def tune(kalman: Filter, sensors: Sensors, z: Array) -> bool:
     """Move the filter on by a row with the gaps of ``z``, and say whether it has settled."""
-    d, m = loadings.shape
-    covariance, gain, old = np.empty((d, d)), np.empty(d), kalman.covariance
-    _shift_covariance(old, newest, covariance)
-    for j in range(m):  # one at a time, which needs no inverse and skips gaps exactly
-        if not np.isnan(z[j]):
-            _observe(loadings, j, 1.0 / precision[j], covariance, gain)
+    (d, m), information, new = sensors.loadings.shape, kalman.information, kalman.square_room
+    _age(kalman, sensors.newest)
+    for a in range(d):
+        for b in range(d):
+            information[a, b] += sensors.information[a, b]
+    for j in range(m):
+        for a in range(d if np.isnan(z[j]) else 0):
+            for b in range(d):
+                information[a, b] -= sensors.weights[a, j] * sensors.loadings[b, j]
+    for a in range(d):
+        for b in range(a + 1):
+            new[a, b] = new[b, a] = information[b, a] = information[a, b]
+    invert(new, kalman.room)
     change = size = 0.0
     for a in range(d):
         for b in range(d):
-            value = 0.5 * (covariance[a, b] + covariance[b, a])
-            change += abs(value - old[a, b])
-            size += abs(value)
-            old[a, b] = value
-    _set_gain_and_carry(kalman, z, loadings, precision, newest)
+            change += abs(new[a, b] - kalman.covariance[a, b])
+            size += abs(new[a, b])
+            kalman.covariance[a, b] = new[a, b]
     return change <= _SETTLED * size
 
 
 @inlined
-def _shift_covariance(covariance: Array, newest: Indices, out: Array) -> None:
-    d = out.shape[0]
-    for a in range(d - 1):
-        for b in range(d - 1):
-            out[a, b] = covariance[a + 1, b + 1]
+def _age(kalman: Filter, newest: Indices) -> None:
+    """Forget each factor's oldest value, shift the others along, and give the new ones a prior."""
+    information, row, d, oldest = kalman.information, kalman.room, kalman.room.shape[0], 0
+    for last in newest:
+        inverse = 1.0 / information[oldest, oldest]
+        for b in range(d):
+            row[b] = information[oldest, b]
+        for a in range(d):
+            for b in range(d):
+                information[a, b] -= row[a] * inverse * row[b]
+        for b in range(d):
+            information[oldest, b] = information[b, oldest] = 0.0
+        oldest = last + 1
+    for a in range(d):
+        for b in range(d):
+            kalman.carry[a, b] = information[a + 1, b] if a + 1 < d else 0.0
+        for b in range(d):
+            information[a, b] = kalman.carry[a, b + 1] if b + 1 < d else 0.0
     for a in newest:
-        for b in range(d):
-            out[a, b] = out[b, a] = 0.0
-        out[a, a] = PRIOR
-
-
-@inlined
-def _observe(loadings: Array, j: int, variance: float, covariance: Array, gain: Array) -> None:
-    d = covariance.shape[0]
-    for a in range(d):
-        total = 0.0
-        for b in range(d):
-            total += covariance[a, b] * loadings[b, j]
-        gain[a] = total
-        variance += total * loadings[a, j]
-    inverse = 1.0 / variance
-    for a in range(d):
-        for b in range(d):
-            covariance[a, b] -= gain[a] * gain[b] * inverse
-
-
-@inlined
-def _set_gain_and_carry(
-    kalman: Filter, z: Array, loadings: Array, precision: Array, newest: Indices
-) -> None:
-    """The carry shifts the state along, then takes away what the gain would count twice."""
-    d, m = loadings.shape
-    for a in range(d):
-        gain, carry = kalman.gain[a], kalman.carry[a]
-        combine(kalman.covariance[a], loadings, gain)
-        for j in range(m):
-            gain[j] = 0.0 if np.isnan(z[j]) else gain[j] * precision[j]
-        for b in range(d):
-            total = 1.0 if a == b else 0.0
-            for j in range(m):
-                total -= gain[j] * loadings[b, j]
-            carry[(b + 1) % d] = total
-        for b in newest:  # each factor's oldest value, which comes next, is forgotten
-            carry[(b + 1) % d] = 0.0
+        information[a, a] = 1 / PRIOR
 
 
 @lean_kernel
-def update(kalman: Filter, earlier: Array, z: Array, state: Array) -> None:
-    """Leave in ``state`` where the row ``z`` takes the ``earlier`` one, three values at a time."""
-    gain, carry = kalman.gain, kalman.carry
-    d, m = gain.shape
+def update(kalman: Filter, sensors: Sensors, earlier: Array, z: Array, state: Array) -> None:
+    """Leave in ``state`` where the row ``z`` takes the ``earlier`` one, three values at a time.
+
+    The two may be the same array.
+    """
+    weights, carry, told = sensors.weights, kalman.carry, kalman.room
+    d, m = weights.shape
     for a in range(0, d, 3):
         b, c = min(a + 1, d - 1), min(a + 2, d - 1)
         s0 = s1 = s2 = 0.0
-        first, second, third = gain[a], gain[b], gain[c]
+        first, second, third = weights[a], weights[b], weights[c]
         for j in range(m):
             x = 0.0 if np.isnan(z[j]) else z[j]
             s0, s1, s2 = s0 + first[j] * x, s1 + second[j] * x, s2 + third[j] * x
@@ -113,4 +130,5 @@ def update(kalman: Filter, earlier: Array, z: Array, state: Array) -> None:
         for i in range(d):
             x = earlier[i]
             s0, s1, s2 = s0 + first[i] * x, s1 + second[i] * x, s2 + third[i] * x
-        state[a], state[b], state[c] = s0, s1, s2
+        told[a], told[b], told[c] = s0, s1, s2
+    multiply(kalman.covariance, told, state)

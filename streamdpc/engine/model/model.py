@@ -2,8 +2,8 @@
 
 from itertools import pairwise
 
-from streamdpc._compile import Array, Indices
-from streamdpc.engine.model.filter import Filter
+from streamdpc._compile import Array
+from streamdpc.engine.model.filter import Filter, Sensors
 from streamdpc.engine.model.gaps import Gaps
 from streamdpc.engine.model.relations import Relations
 from streamdpc.engine.model.resolution import Resolution
@@ -28,9 +28,7 @@ class Model(Struct):
     profile: Profile
     states: States
 
-    loadings: Array = fitted("states", "channels")
-    newest: Indices = fitted("factors")  # where each factor's newest value is in the state
-    precision: Array = fitted("channels")  # the inverse variance of what the components leave
+    sensors: Sensors
     steady: Filter = fitted()  # as it settles on rows with no gaps
     autoregression: Array = fitted("entries")
     whitener: Array = fitted("entries", "entry_block")  # of the innovations
@@ -73,8 +71,8 @@ class Model(Struct):
     entry_room: Array = scratch("entries")
     channel_room: Array = scratch("channels")
     expectation_room: Array = scratch(5, "channels")
-    state_room: Array = scratch("states")
+    state_room: Array = scratch(2, "states")
 
     @property
     def n_lags(self) -> list[int]:
-        return [b - a - 1 for a, b in pairwise([-1, *self.newest.tolist()])]
+        return [b - a - 1 for a, b in pairwise([-1, *self.sensors.newest.tolist()])]

@@ -10,20 +10,18 @@ from streamdpc._compile import Array, Singles, kernel, lean_kernel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT
 from streamdpc.decomposition.solver import Component
 from streamdpc.engine.model.faults import measure_unit_faults
-from streamdpc.engine.model.filter import tune
+from streamdpc.engine.model.filter import RUN_UP, settle
 from streamdpc.engine.model.gaps import fit_gaps, interrupt, is_adrift
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.relations import fit_relations
 from streamdpc.engine.model.scaling import Panel, fit_scaling, opening
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
-from streamdpc.engine.model.whitening import fit_whitener, lone_weights
+from streamdpc.engine.model.whitening import fit_lone_weights, fit_whitener
 from streamdpc.engine.model.window import Notes
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
 _LEAST_NOISE = 1e-3
 _LEAST_VARIANCE = 1e-8
-# The filter forgets its start within this many rows.
-_RUN_UP = 100
 # Single entries have heavier tails than their mean.
 _LONE_MARGIN = 1.5
 # A channel that often stands still has too few moves to show that its relation holds.
@@ -57,8 +55,8 @@ def fit_model(
     (m, n), sizes = panel.z.shape, model.sizes
     intercept, residuals, noise = np.zeros(m), panel.z, np.ones(m)
     if components:
-        model.newest[:] = [end - 1 for end in accumulate(c.n_lags + 1 for c in components)]
-        model.loadings = np.concatenate([c.coef[:, :-1].T for c in components])
+        model.sensors.newest[:] = [end - 1 for end in accumulate(c.n_lags + 1 for c in components)]
+        model.sensors.loadings = np.concatenate([c.coef[:, :-1].T for c in components])
         intercept = sum((c.coef[:, -1] for c in components), intercept)
         residuals, noise = components[-1].residuals, components[-1].scales
     noise = np.maximum(noise, panel.least)
@@ -84,7 +82,7 @@ def fit_model(
     # A whitener overfits by its block, however many blocks there are.
     model.inflation = 1 + min(m, sizes.entry_block) / n
     measure_unit_faults(model, np.empty(sizes.entries))
-    model.lone_weight = lone_weights(model.whitener, _LONE_MARGIN)
+    fit_lone_weights(model.whitener, _LONE_MARGIN, model.lone_weight)
     fit_relations(model.relations, rows, known, floor, n_new)
     model.relations.is_trusted *= model.resolution.move_rate > _LEAST_MOVE_RATE
     return rows, known, run_up, floor[:m]
@@ -118,14 +116,18 @@ def _cleaned(
     return out
 
 
+def settle_filters(model: Model) -> None:
+    settle(model.steady, model.sensors, np.zeros(model.sizes.channels))
+    model.filter.information, model.filter.covariance = (
+        model.steady.information,
+        model.steady.covariance,
+    )
+
+
 def _start(model: Model, noise: Array, first: Array) -> None:
     """Settle the filter, which is quick from the last model's, and set the means."""
-    model.precision = 1 / np.maximum(noise * noise, _LEAST_NOISE)
-    given = model.steady, first, model.loadings, model.precision, model.newest
-    for _ in range(_RUN_UP):
-        if tune(*given):
-            break
-    model.filter.covariance = model.steady.covariance
+    model.sensors.precision = 1 / np.maximum(noise * noise, _LEAST_NOISE)
+    settle_filters(model)
     model.mean = first
     for array in (model.autoregression, model.move_state, model.reading_state, model.last_errors):
         array[:] = 0.0
@@ -156,7 +158,7 @@ def _replay(model: Model, rows: Array, lapses: Singles, known: Array, errors: Ar
         for j in range(m if model.gaps.any_open else 0):
             if is_adrift(model.gaps, j):
                 known[t, j] = np.nan
-        if t >= n - _RUN_UP:
+        if t >= n - RUN_UP:
             reconstruct(model, model.believed, model.reading_state, model.reconstruction)
     for j in range(m):
         model.gaps.usual_move[j] = np.sqrt(squares[j] / n)

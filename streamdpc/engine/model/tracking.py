@@ -20,7 +20,7 @@ def predict(model: Model) -> bool:
     """Set the filter for the row in ``readings``, and say whether all of it is usable."""
     whole = screen(model.gaps, model.readings, model.mean, model.usable)
     if not (whole and model.is_settled):
-        settled = tune(model.filter, model.usable, model.loadings, model.precision, model.newest)
+        settled = tune(model.filter, model.sensors, model.usable)
         model.is_settled = settled and whole
     for a in range(model.move_state.shape[0]):
         model.earlier_move_state[a] = model.move_state[a]
@@ -37,12 +37,12 @@ def innovate(model: Model) -> None:
     m = model.mean.shape[0]
     for j in range(m):
         errors[j] = model.moves[j] - model.fault[j]
-    update(model.filter, model.earlier_move_state, errors, state)
-    combine(state, model.loadings, model.fitted_moves)
+    update(model.filter, model.sensors, model.earlier_move_state, errors, state)
+    combine(state, model.sensors.loadings, model.fitted_moves)
     for j in range(m):
         errors[j] -= model.fitted_moves[j]
-    for c in range(model.newest.shape[0]):
-        errors[m + c] = state[model.newest[c]]
+    for c in range(model.sensors.newest.shape[0]):
+        errors[m + c] = state[model.sensors.newest[c]]
     for i in range(errors.shape[0]):
         model.innovations[i] = errors[i] - model.autoregression[i] * model.last_errors[i]
     for j in range(m if model.gaps.any_open else 0):
@@ -70,8 +70,5 @@ def absorb(model: Model, whole: bool) -> None:
 @inlined
 def reconstruct(model: Model, row: Array, state: Array, out: Array) -> None:
     """Move the filter's ``state`` on by a row with no gaps, and rebuild that row in ``out``."""
-    earlier = model.state_room
-    for a in range(state.shape[0]):
-        earlier[a] = state[a]
-    update(model.steady, earlier, row, state)
-    combine(state, model.loadings, out)
+    update(model.steady, model.sensors, state, row, state)
+    combine(state, model.sensors.loadings, out)

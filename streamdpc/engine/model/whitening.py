@@ -37,15 +37,16 @@ def fit_whitener(errors: Array, floor: Array, n_rows: int) -> Array:
     return out
 
 
-def lone_weights(whitener: Array, margin: float) -> Array:
+@lean_kernel
+def fit_lone_weights(whitener: Array, margin: float, out: Array) -> None:
     """Weigh each entry so that, in normal noise, the largest is as rarely high as their mean.
 
     It then has to be ``margin`` times higher still.
     """
     q, width = whitener.shape
-    entries = np.arange(q)
     high_mean, high_single = 1 + 3 * sqrt(2 / q) + 6 / q, margin * (11 + 2 * log(q))
-    return high_mean / high_single / whitener[entries, entries % width]
+    for i in range(q):
+        out[i] = high_mean / high_single / whitener[i, i % width]
 
 
 @kernel
