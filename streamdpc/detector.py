@@ -71,7 +71,8 @@ class DPCDetector(base.AnomalyDetector):
     robust
         Fit by S-DPC, so that spikes in the window do not bend the model.
     refit_every
-        Rows between refits, at most ``window_size``. A young model is refitted more often.
+        Rows between refits, at most ``window_size``. A young model is refitted more often, and
+        an old one that still fits as little as a third as often.
     warmup
         Rows learnt before the first score. Until then the score is 0.
     false_alarm_rate
@@ -204,15 +205,10 @@ class DPCDetector(base.AnomalyDetector):
 
     def explain_one(self, x: dict[Any, Any], t: Any = None) -> Verdict:
         """Give the whole verdict on ``x`` as the next row."""
-        return self._verdict(x, t, in_full=True)
-
-    def _verdict(self, x: dict[Any, Any], t: Any, in_full: bool) -> Verdict:
-        """Unless ``in_full``, leave out what an output record does not need."""
         feed = self._feed
         alarm = feed.judge(x, t) > 0.5
         score, error, status, leader, _, _ = feed.result
-        rebuilt = feed.reconstruction() if in_full else {}
-        shares, expected = feed.explanation() if in_full or alarm else ({}, {})
+        rebuilt, (shares, expected) = feed.reconstruction(), feed.explanation()
         reason = NAMES[leader.item()] if alarm else None
         incident = None
         if alarm:

@@ -5,7 +5,7 @@ They import nothing else that is private. This module is not public either: it c
 
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,12 @@ from streamdpc._archive import (
 from streamdpc._compile import Array, on_compile
 from streamdpc._validation import whole
 from streamdpc.detector import DPCDetector
+from streamdpc.engine.checks import NAMES
+from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.intake.channels import MAX_CHANNELS
 from streamdpc.engine.settings import CHANGEABLE, Settings
 from streamdpc.incidents import Incident, Tracker
-from streamdpc.verdicts import Verdict, Verdicts
+from streamdpc.verdicts import Verdicts
 
 __all__ = [
     "CHANGEABLE",
@@ -50,20 +52,38 @@ def arguments_of(detector: DPCDetector) -> dict[str, Any]:
     return Settings.of(detector).plain()
 
 
+class Judgement(NamedTuple):
+    """As much of a `Verdict` as a record needs. The last four are for alarms only."""
+
+    score: float
+    reconstruction_error: float
+    status: str
+    reason: str | None = None
+    incident: str | None = None
+    contributions: Mapping[Hashable, float] = {}
+    expected: Mapping[Hashable, float] = {}
+
+
 def score_and_learn(
     detector: DPCDetector, x: dict[Any, Any], t: float | None, stamp: Any
-) -> tuple[Verdict, list[Incident]]:
-    """Return as much of a verdict as a record needs, and the incidents that it closes or opens.
+) -> tuple[Judgement, list[Incident]]:
+    """Return what is made of a row, and the incidents that it closes or opens.
 
     ``stamp`` is the time as it is to be shown.
     """
-    verdict, tracker = detector._verdict(x, t, in_full=False), detector._tracker
-    before = tracker.open
-    incidents = detector._track(x, t, stamp)
+    feed, tracker = detector._feed, detector._tracker
+    score, before = feed.judge(x, t), tracker.open
+    basics = score, feed.result.reconstruction_error.item(), STATUSES[feed.result.status.item()]
+    if score > 0.5:
+        incidents, reason = detector._track(x, t, stamp), NAMES[feed.result.leader.item()]
+        assert tracker.open
+        judgement = Judgement(*basics, reason, tracker.open.id, *feed.explanation())
+    else:
+        judgement, incidents = Judgement(*basics), tracker.pass_over(1)
     if tracker.open is not before:
         incidents += tracker.current()
-    detector._feed.learn_judged(x, t)
-    return verdict, incidents
+    feed.learn_judged(x, t)
+    return judgement, incidents
 
 
 def compile_for(detector: DPCDetector) -> None:

@@ -165,8 +165,8 @@ class Tracker:
         """Return each row's incident id, and the incidents that the rows close."""
         ids, closed = np.full(len(rows.score), None, object), []
         alarms = np.flatnonzero(rows.score > 0.5)
-        for run in np.split(alarms, np.flatnonzero(np.diff(alarms) > self.gap) + 1):
-            if len(run):
+        if len(alarms):
+            for run in np.split(alarms, np.flatnonzero(np.diff(alarms) > self.gap) + 1):
                 i, row = run[0], self.n_rows + int(run[0])
                 if self.open and row - self.open.last_row > self.gap:
                     closed += self.close()

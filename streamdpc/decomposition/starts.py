@@ -1,9 +1,8 @@
 """Where the solver starts."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from streamdpc._compile import Array
+from streamdpc._compile import Array, kernel
 from streamdpc.decomposition.linalg import cross
 
 # A cell this many deviations from its running median is a spike. A start must be clean more than
@@ -52,13 +51,28 @@ def padded_starts(z: Array, seen: Array, n_lags: int) -> list[Array]:
     always best.
     """
     scores = first_principal_component(z, seen)
-    return [np.pad(scores, (front, n_lags - front)) for front in sorted({0, n_lags // 2, n_lags})]
+    fronts = sorted({0, n_lags // 2, n_lags})
+    return [np.concatenate([np.zeros(k), scores, np.zeros(n_lags - k)]) for k in fronts]
 
 
+@kernel
 def _running_median(z: Array) -> Array:
-    width = min(_MEDIAN_WIDTH, z.shape[1])
-    middle = np.sort(sliding_window_view(z, width, axis=1), axis=2)[:, :, width // 2]
-    return np.pad(middle, ((0, 0), (width // 2, (width - 1) // 2)), mode="edge")
+    """Bubble-sort the upper half of all of a channel's windows at once."""
+    m, n = z.shape
+    width = min(_MEDIAN_WIDTH, n)
+    out, windows = np.empty((m, n)), np.empty((width, n - width + 1))
+    for j in range(m):
+        for i in range(width):
+            for t in range(windows.shape[1]):
+                windows[i, t] = z[j, t + i]
+        for top in range(width - 1, width // 2 - 1, -1):
+            for i in range(top):
+                low, high = windows[i], windows[i + 1]
+                for t in range(windows.shape[1]):
+                    low[t], high[t] = min(low[t], high[t]), max(low[t], high[t])
+        for t in range(n):
+            out[j, t] = windows[width // 2, min(max(t - width // 2, 0), n - width)]
+    return out
 
 
 def despiked(z: Array, seen: Array) -> Array:

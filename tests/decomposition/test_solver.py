@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamdpc.decomposition import linalg, loss, sweep
+from streamdpc.decomposition import linalg, loss, starts, sweep
 from streamdpc.decomposition.bridging import bridged
 from streamdpc.decomposition.solver import Problem, sweeps
 from streamdpc.decomposition.starts import first_principal_component, padded_starts
@@ -111,3 +111,11 @@ def test_cells_with_no_weight_are_tied_to_the_line_between_their_neighbours():
         distance = np.abs(t[:, None] - t[known]).min(axis=1)
         assert_allclose(targets[j], np.interp(t, t[known], z[j, known]))
         assert_allclose(weights[j], np.where(known, 2, 0.5 / np.maximum(distance, 1) ** 2))
+
+
+@pytest.mark.parametrize("n", [3, 4, 11, 12, 90])
+def test_running_median_matches_a_plain_one(n):
+    z, width = np.random.default_rng(n).integers(9, size=(3, n)).astype(float), min(11, n)
+    firsts = np.clip(np.arange(n) - width // 2, 0, n - width)
+    plain = [np.sort(z[:, first : first + width])[:, width // 2] for first in firsts]
+    assert_allclose(starts._running_median(z), np.transpose(plain))

@@ -1,15 +1,17 @@
 """The engine's fast parts against plain versions."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from streamdpc import DPCDetector
-from streamdpc.engine.checks import CHECKS
+from streamdpc.engine.checks import CHECKS, novel
 from streamdpc.engine.decisions import lines
 from streamdpc.engine.fitting import carried_factors
-from streamdpc.engine.model import faults, whitening
+from streamdpc.engine.model import faults, seasons, whitening
 from streamdpc.engine.model import filter as kalman
 from streamdpc.engine.model.components import cold_components, warm_components
 from streamdpc.engine.model.scaling import standardize
@@ -125,3 +127,36 @@ def test_a_failed_refit_keeps_the_last_model_and_says_so(monkeypatch, caplog):
     assert verdicts.is_anomaly.mean() < 0.03
     detector.process_many(X[1000:])
     assert (detector._feed.engine.state.model.sensors.loadings != loadings).all()
+
+
+@pytest.mark.parametrize("period", [seasons.DAY, seasons.WEEK])
+def test_a_seasons_medians_are_those_of_its_last_periods(period):
+    rng, season = np.random.default_rng(0), seasons.Season.blank(period, 12, 40)
+    rows = np.where(rng.random((7, 12, 2, 40)) < 0.6, np.nan, 5 + rng.normal(size=(7, 12, 2, 40)))
+    seasons.record(season, rows.reshape(-1, 40), np.arange(7 * 24) * period / 24, 200.0)
+    expected = np.full((12, 40), np.nan)
+    with warnings.catch_warnings(action="ignore"):  # some bins are empty
+        for b in range(12):
+            expected[b] = np.nanmedian(np.nanmean(rows[-len(season.past) :, b], axis=1), axis=0)
+    assert_allclose(season.usual(np.arange(40)), expected, rtol=1e-5)
+
+
+def test_novelty_is_the_distance_to_the_nearest_moment():
+    X, detector = synthetic.panel(0, 1104, 5), DPCDetector()
+    detector.process_many(X[:1100])
+    check = detector._feed.engine.state.checks[CHECKS.index(novel.Novel)]
+    squares = (check.sample - check.point[:, None]) ** 2
+    assert check.error == pytest.approx(squares.mean(axis=0).min(), abs=1e-5)
+
+
+@pytest.mark.parametrize(("growth", "fewest", "most"), [(0.0, 9, 13), (1.0, 24, 30)])
+def test_an_old_model_is_refitted_less_often_only_while_it_fits(growth, fewest, most, monkeypatch):
+    rng, detector, refits = np.random.default_rng(0), DPCDetector(adapt_after=0), []
+    noise = 0.1 * np.exp(growth * np.maximum(np.arange(15_000) - 6000, 0) / 2000)[:, None]
+    X = rng.normal(size=(15_000, 1)) + noise * rng.normal(size=(15_000, 6))
+    detector.process_many(X[:6000])
+    engine = detector._feed.engine
+    refit = engine._refit
+    monkeypatch.setattr(engine, "_refit", lambda: refits.append(refit()))
+    detector.process_many(X[6000:])
+    assert fewest <= len(refits) <= most

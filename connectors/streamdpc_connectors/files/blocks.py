@@ -16,6 +16,7 @@ from streamdpc_connectors.streams.rows import Row
 logger = logging.getLogger("streamdpc")
 
 _MOST_CELLS = 200_000
+_ROWS_A_KEY, _MOST_JOINED = 500, 3_000_000  # the second is in cells
 _MOST_REPORTS = 100
 
 
@@ -79,6 +80,37 @@ def _block(batch: list[tuple[int, int, Row]], blank: dict[str, float], single: b
     sensors = [next(iter(row.readings)) for row in rows] if single else None
     keys, times = [row.key for row in rows], [row.time for row in rows]
     return Block(numbers, lines, keys, times, list(blank), values, sensors)
+
+
+def joined(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Join blocks until each key has a good many rows, since a call to a detector costs dozens."""
+    batch: list[Block] = []
+    keys: set[str | None] = set()
+    n_rows = 0
+    try:
+        for block in (block for block in blocks if block.rows):
+            if batch and block.names != batch[0].names:
+                yield _join(batch)
+                batch, keys, n_rows = [], set(), 0
+            batch.append(block)
+            keys.update(block.keys)
+            n_rows += len(block.rows)
+            # A row's time, key and record weigh as much as some ten cells.
+            if n_rows >= min(_ROWS_A_KEY * len(keys), _MOST_JOINED // (len(block.names) + 10)):
+                yield _join(batch)
+                batch, keys, n_rows = [], set(), 0
+    except InputError:  # the rows before a fault that stops the run still get through
+        yield from [_join(batch)] if batch else ()
+        raise
+    yield from [_join(batch)] if batch else ()
+
+
+def _join(batch: list[Block]) -> Block:
+    def chained(name: str) -> Any:
+        return [item for block in batch for item in getattr(block, name) or ()] or None
+
+    lists = {name: chained(name) for name in ("rows", "lines", "keys", "times", "labels")}
+    return batch[0]._replace(values=np.concatenate([block.values for block in batch]), **lists)
 
 
 def backwards(blocks: Iterable[Block]) -> Iterator[Block]:

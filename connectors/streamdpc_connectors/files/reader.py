@@ -9,7 +9,7 @@ from itertools import chain, count, islice
 from typing import Any, cast
 
 from streamdpc_connectors.files import documents, workbooks
-from streamdpc_connectors.files.blocks import Block, Faults, backwards
+from streamdpc_connectors.files.blocks import Block, Faults, backwards, joined
 from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import Description, Overrides
 from streamdpc_connectors.files.guess import Sample, guess_fields
@@ -87,7 +87,9 @@ def read_blocks(
         )
     logger.info("%s", described)
     warn_of_labels(set(described.channels) - {given.labels, *layout.columns}, sample)
-    return described, backwards(blocks) if described.reverse else blocks
+    blocks = backwards(blocks) if described.reverse else blocks
+    is_fleet = layout.key_field and not (layout.name_field or source.live)
+    return described, joined(blocks) if is_fleet else blocks
 
 
 def _open(

@@ -3,16 +3,35 @@
 import logging
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 from time import monotonic
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+from kafka.partitioner.default import DefaultPartitioner, murmur2
 
 from streamdpc_connectors.kafka import oauth
 from streamdpc_connectors.kafka.failures import describe
+from streamdpc_connectors.streams.limits import MAX_LABEL
 
 _CLIENTS = (KafkaConsumer, KafkaProducer, KafkaAdminClient)
+_hash_of = lru_cache(maxsize=16_384)(murmur2)
+
+
+class _Partitioner(DefaultPartitioner):
+    """Places a key where Kafka's own clients do, without hashing it anew for each message."""
+
+    def partition(
+        self, topic: str, key: Any, key_bytes: Any, value: Any, value_bytes: Any, cluster: Any
+    ) -> int:
+        partitions = cluster.partitions_for_topic(topic)
+        if not partitions or key_bytes is None or len(key_bytes) > MAX_LABEL:
+            return super().partition(topic, key, key_bytes, value, value_bytes, cluster)
+        return (_hash_of(key_bytes) & 0x7FFFFFFF) % len(partitions)
+
+
 _DEFAULTS = {
+    "partitioner": _Partitioner(),
     "bootstrap_timeout_ms": 10_000,
     "reconnect_backoff_max_ms": 5_000,
     "session_timeout_ms": 10_000,  # how long a dead worker's partitions wait

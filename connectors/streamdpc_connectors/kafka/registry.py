@@ -2,20 +2,25 @@
 
 import io
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from time import monotonic
 from typing import Any
 from uuid import UUID
 
-from confluent_kafka.schema_registry import SchemaRegistryClient, SchemaRegistryError
-from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from streamdpc_connectors.kafka import protobuf
 from streamdpc_connectors.kafka.schemas import ID_HEADER, RegistryDown
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.messages import decode, flatten
+
+# The client's own dependencies warn of each other, under a filter of their own making.
+with warnings.catch_warnings(record=True):
+    from confluent_kafka.schema_registry import SchemaRegistryClient, SchemaRegistryError
+    from confluent_kafka.schema_registry.avro import AvroDeserializer
+
+    from streamdpc_connectors.kafka import protobuf
 
 _NOT_FOUND = (40401, 40402, 40403)  # the registry's own codes: a proxy's 404 has none of them
 _RETRY_SECONDS = 1

@@ -1,5 +1,6 @@
 """The Kafka worker: its settings, and its life from start to stop."""
 
+import gc
 import re
 import threading
 import time
@@ -160,6 +161,7 @@ def _loop(around: Surroundings, outcome: Future[None]) -> None:
     try:
         with health.compiling():  # not later, while the group waits
             compile_for(around.job.detector)
+        gc.freeze()  # or the collector spends a tenth of our time going through Numba's objects
         while health.stopped_at is None:
             if trouble := _spell(around):
                 health.turn(trouble)
@@ -169,6 +171,8 @@ def _loop(around: Surroundings, outcome: Future[None]) -> None:
         outcome.set_result(None)
     except BaseException as error:
         outcome.set_exception(error)
+    finally:
+        gc.unfreeze()
 
 
 def _spell(around: Surroundings) -> str | None:

@@ -6,7 +6,7 @@ from math import nan
 from operator import itemgetter
 from typing import Any
 
-from streamdpc import Verdict
+from streamdpc.hosting import Judgement
 from streamdpc.incidents import finite
 
 FIELDS = (
@@ -43,19 +43,22 @@ def origin_of(message: Any) -> Record:
     return {"topic": message.topic, "partition": message.partition, "offset": message.offset}
 
 
-def record(key: str | None, time: Any, readings: Mapping[Any, float], verdict: Verdict) -> Record:
-    blamed = (
-        (name, share, readings.get(name, nan), verdict.expected.get(name, nan))
-        for name, share in verdict.contributions.items()
-    )
+def record(key: str | None, time: Any, readings: Mapping[Any, float], judged: Judgement) -> Record:
+    score, error, status, reason, incident, shares, expected = judged
+    top = []
+    if shares:
+        top = top_channels(
+            (name, share, readings.get(name, nan), expected.get(name, nan))
+            for name, share in shares.items()
+        )
     return {
         "key": key,
         "time": time,
-        "score": verdict.score,
-        "is_anomaly": verdict.is_anomaly,
-        "reconstruction_error": finite(verdict.reconstruction_error),
-        "status": verdict.status,
-        "top_channels": top_channels(blamed) if verdict.is_anomaly else [],
-        "reason": verdict.reason,
-        "incident": verdict.incident,
+        "score": score,
+        "is_anomaly": score > 0.5,
+        "reconstruction_error": finite(error),
+        "status": status,
+        "top_channels": top,
+        "reason": reason,
+        "incident": incident,
     }

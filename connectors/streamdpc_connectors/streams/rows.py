@@ -9,6 +9,8 @@ from streamdpc_connectors.streams.limits import MAX_LABEL, check_name
 from streamdpc_connectors.streams.times import CLOCK_ONLY, TIME_NAMES, looks_like_time
 from streamdpc_connectors.streams.values import TextNotices, to_number
 
+_FLOATS = frozenset({float})
+
 
 class Row(NamedTuple):
     key: str | None
@@ -53,6 +55,8 @@ class RowReader:
         return Row(key, self._time(fields, times), readings)
 
     def _readings(self, fields: dict[str, Any], channels: list[str]) -> dict[str, float]:
+        if len(channels) == len(fields) and _FLOATS.issuperset(map(type, fields.values())):
+            return fields
         readings = {}
         for name in channels:
             value = fields[name]

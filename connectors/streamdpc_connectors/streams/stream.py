@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc import DPCDetector, Verdict
+from streamdpc import DPCDetector
 from streamdpc.hosting import (
     CHANGEABLE,
     Array,
+    Judgement,
     detector_from_bytes,
     detector_to_bytes,
     pack,
@@ -27,7 +28,7 @@ from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
 
 _KIND = "stream"
-_WARMING_UP = Verdict(0.0, False, 0.0, "warming_up", {}, {}, None, {}, None)
+_WARMING_UP = Judgement(0.0, 0.0, "warming_up")
 
 
 def _time_of(row: Row, timestamp_ms: int | None) -> Any:
@@ -103,10 +104,10 @@ class Stream:
             self.counters.see(readings, self.layout.columns)
         dated = self.has_own_times or self.layout.message_time
         t = seconds_of(time, self.layout.day_first) if dated else None
-        verdict, incidents = score_and_learn(self.detector, readings, t, time)
+        judged, incidents = score_and_learn(self.detector, readings, t, time)
         if incidents:
             self.events += [incident.to_dict() for incident in incidents]
-        return record(self.key, time, readings, verdict)
+        return record(self.key, time, readings, judged)
 
     def obey(self, command: str) -> None:
         """Carry out one of `control.COMMANDS`."""

@@ -1,7 +1,6 @@
 """Read times and durations. Times are whole microseconds since 1970, in UTC unless they say."""
 
 import re
-from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from math import nan
@@ -13,6 +12,7 @@ from dateutil import parser
 TIME_NAMES = ("time", "timestamp", "datetime", "@timestamp", "_time", "event_time", "ts", "date")
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = datetime(1970, 1, 1)
 _FIRST_EPOCH = 1e8  # 1973; a smaller number is a counter, or time since some start
 _MICROSECOND = timedelta(microseconds=1)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -65,13 +65,16 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
 
 def seconds_of(value: Any, day_first: bool | None) -> float:
     """Return a row's time for the detector, or NaN if it is no date or epoch number."""
+    if value is None:
+        return nan
+    if isinstance(value, str) and len(value) > 9 and value[4] == "-":  # the usual ISO text
+        try:
+            moment = datetime.fromisoformat(value)
+            return (moment - (_EPOCH if moment.tzinfo else _NAIVE_EPOCH)).total_seconds()
+        except ValueError:
+            pass
     try:
-        if isinstance(value, str) and len(value) > 9 and value[4] == "-":  # the usual ISO text
-            with suppress(ValueError):
-                moment = datetime.fromisoformat(value)
-                span = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
-                return span // _MICROSECOND / 1e6
-        if value is None or (isinstance(value, str) and CLOCK_ONLY.fullmatch(value.strip())):
+        if isinstance(value, str) and CLOCK_ONLY.fullmatch(value.strip()):
             return nan
         seconds = parse_time(value, day_first) / 1e6
     except ValueError:

@@ -41,12 +41,12 @@ def recant_any(intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int
 
 def _recognise(intake: Intake, j: int, column: Array) -> bool:
     """If a window's column only rises or restarts, make it a total's changes, and say so."""
-    known = np.flatnonzero(np.abs(column) < OVERFLOW)
+    known = (np.abs(column) < OVERFLOW).nonzero()[0]
     values = column[known]
     is_level = intake.kind[j] == LEVEL
-    steps = np.diff(values) / np.diff(known) if is_level else values
+    steps = (values[1:] - values[:-1]) / (known[1:] - known[:-1]) if is_level else values
     falls, n_rises = steps < 0, np.count_nonzero(steps > 0)
-    if n_rises < _FEWEST_RISES or falls.sum() > _MOST_FALLS * n_rises:
+    if n_rises < _FEWEST_RISES or np.count_nonzero(falls) > _MOST_FALLS * n_rises:
         return False
     if is_level:
         if (values[1:] >= values[:-1] / 2)[falls].any():
