@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from river import preprocessing
 from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
 from benchmarks.common import PEERS, as_dicts, parser, row_loop, table
-from benchmarks.measures import FIRST, episodes, nab_score, series, stretches
+from benchmarks.measures import FIRST, episodes, nab_score, over_quantile, series, stretches
 from streamdpc import DPCDetector
 from streamdpc.engine.checks import NAMES
 
@@ -26,14 +27,18 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "`adapt_after=0`": {"adapt_after": 0},
     '`"auto"` components and lags': {"n_components": "auto", "n_lags": "auto"},
 }
+SCALED: dict[str, Any] = {
+    "`StandardScaler`": lambda: preprocessing.StandardScaler() | DPCDetector(),
+    "`MinMaxScaler`": lambda: preprocessing.MinMaxScaler() | DPCDetector(),
+}
 Run = list[tuple[np.ndarray, np.ndarray]]
 
 
 def score(name: str, settings: dict[str, Any], path: Path) -> tuple[np.ndarray, np.ndarray]:
     X, labels = series(path)
-    if name in PEERS:
+    if make := (PEERS | SCALED).get(name):
         filled = X.ffill().fillna(0).to_numpy()
-        scores = np.array(row_loop(PEERS[name](), as_dicts(filled)), dtype=float)
+        scores = np.array(row_loop(make(), as_dicts(filled)), dtype=float)
     else:
         scores = DPCDetector(**VARIANTS[name], **settings).process_many(X).score
     whole = X.notna().all(axis=1).to_numpy()
@@ -72,7 +77,10 @@ def main() -> None:
         ours = {data_set: run("streamdpc", data_set) for data_set in SETS}
         measures = ["incidents caught", "false episodes in 10,000 rows", "normal rows flagged"]
         table(["At the defaults", *SETS], zip(measures, *map(alarms, ours.values()), strict=True))
-        print(f"\nNAB's standard score: {nab_score([(s > 0.5, y) for s, y in ours['nab']]):.1f}")
+        on_nab = {"streamdpc": [(s > 0.5, y) for s, y in ours["nab"]]}
+        on_nab |= {p: [(over_quantile(s, 0.001), y) for s, y in run(p, "nab")] for p in PEERS}
+        table(["NAB's", *on_nab], [["score", *(f"{nab_score(r):.0f}" for r in on_nab.values())]])
+        table(["On skab, after", "ROC AUC/AP"], ([n, ranking(run(n, "skab"))] for n in SCALED))
         for data_set in ("tep", "skab"):
             parts = judged(run("streamdpc", data_set, false_alarm_rate=0.01))
             scores, y = map(np.concatenate, zip(*parts, strict=True))

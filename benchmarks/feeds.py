@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import parser, table
-from benchmarks.measures import FIRST, episodes, series
+from benchmarks.common import PEERS, as_dicts, parser, row_loop, table
+from benchmarks.measures import FIRST, episodes, over_quantile, series
 from streamdpc import DPCDetector
 
 Rows = Iterator[list[Any]]
@@ -22,11 +22,17 @@ def markets(data: Path) -> Rows:
     shocks = pd.read_csv(data / "markets/shocks.csv", parse_dates=["date"])
     for name, market in (("sp20_1990_2022", "stocks"), ("fx_1999_2017", "fx")):
         prices, _ = series(data / f"markets/{name}.csv.gz")
-        alarms = flagged(prices, differencing="log", false_alarm_rate=0.01).iloc[FIRST:]
-        on_shocks = alarms.reindex(shocks.date[shocks.market == market]).dropna()
-        worst_year = alarms.rolling(250).mean().max()
-        caught = f"{on_shocks.sum()} of {len(on_shocks)}"
-        yield [name, caught, f"{alarms.mean():.1%}", f"{worst_year:.1%}"]
+        found = {"streamdpc": flagged(prices, differencing="log", false_alarm_rate=0.01)}
+        returns = as_dicts(np.log(prices.ffill()).diff().fillna(0).to_numpy())
+        for peer, make in PEERS.items():
+            scores = np.array(row_loop(make(), returns), dtype=float)
+            found[peer] = pd.Series(over_quantile(scores, 0.01), prices.index)
+        for detector, flags in found.items():
+            alarms = flags.iloc[FIRST:]
+            on_shocks = alarms.reindex(shocks.date[shocks.market == market]).dropna()
+            worst_year = alarms.rolling(250).mean().max()
+            caught = f"{on_shocks.sum()} of {len(on_shocks)}"
+            yield [f"{market}: {detector}", caught, f"{alarms.mean():.1%}", f"{worst_year:.1%}"]
 
 
 def quiet(data: Path) -> Rows:

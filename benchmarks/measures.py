@@ -30,6 +30,11 @@ def episodes(alarms: np.ndarray) -> list[np.ndarray]:
     return [rows[groups == group] for group in np.unique(groups)]
 
 
+def over_quantile(scores: np.ndarray, rate: float) -> np.ndarray:
+    """Give a peer a line: flag the scores above all but ``rate`` of the earlier ones."""
+    return scores > pd.Series(scores).expanding().quantile(1 - rate).shift().to_numpy()
+
+
 def nab_score(runs: list[tuple[np.ndarray, np.ndarray]]) -> float:
     """Score (alarms, labels) by NAB's standard profile. An episode's first row is a detection."""
 

@@ -87,3 +87,12 @@ def test_a_key_that_cannot_be_saved_is_named(tmp_path):
     scores(detector, [{frozenset({1}): 1.0}])
     with pytest.raises(TypeError, match="frozenset"):
         detector.save(tmp_path / "state")
+
+
+def test_an_old_stream_carries_on_exactly_while_its_refits_are_put_off(tmp_path):
+    X, detector, scores = synthetic.panel(0, 9000, 5), DPCDetector(), []
+    for part in np.array_split(X, 53):
+        scores += detector.process_many(part).score.tolist()
+        detector.save(tmp_path / "state")
+        detector = DPCDetector.load(tmp_path / "state")
+    assert scores == DPCDetector().process_many(X).score.tolist()

@@ -31,8 +31,8 @@ def capture(engine: Engine) -> tuple[Values, Arrays]:
         "window.factors": notes.factors[:n],
     }
     for i, name in enumerate(NAMES):
+        arrays[f"window.errors.{name}"] = notes.errors[window.fitted : n, i]
         if CHECKS[i].tail:
-            arrays[f"window.errors.{name}"] = notes.errors[window.fitted : n, i]
             arrays[f"history.{name}"] = engine.history[i]
     for name, owner, field in engine.state.named():
         if not name.startswith("lines."):  # they follow from the history and the settings

@@ -10,8 +10,15 @@ from streamdpc_connectors.cli.terminal import check_outputs, session
 @click.command()
 @click.option("--plot", metavar="FILE", default="streamdpc-demo.png", show_default=True)
 @click.option("--report", metavar="FILE.html", help="Write a report too.")
-def demo(plot: str, report: str | None) -> None:
+@click.option("--sample", metavar="FILE.csv", help="Only write a simulated pump's readings.")
+def demo(plot: str, report: str | None, sample: str | None) -> None:
     """Find the unusual days in five years of stock returns, which ship with river."""
+    if sample:
+        from streamdpc_connectors.cli.sample import write_sample
+
+        with session():
+            write_sample(sample)
+        return
     check_outputs("", plot=plot, report=report)
     with session():
         import numpy as np

@@ -183,7 +183,7 @@ def put_off(
     interval, n_new = settings.refit_every, window.size - window.fitted
     if (
         learning.learnt_rows < max(HISTORY, settings.window_size)
-        or n_new + interval > min(settings.window_size, _MOST_INTERVALS * interval + _LONGEST_WAIT)
+        or n_new + interval > min(settings.window_size, (_MOST_INTERVALS + 0.5) * interval)
         or learning.calm_rows < _CALM_BEFORE_REFIT
         or learning.calibration_left
         or model.relations.is_creeping
@@ -192,6 +192,7 @@ def put_off(
         )
     ):
         return False
+    window.keep_last(max(settings.window_size, n_new + settings.first_fit))  # memory stays bounded
     learning.due = window.size + interval
     return True
 
