@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from streamdpc import DPCDetector
+from streamdpc_connectors.cli.sample import write_sample
 from tests.situations import NOISE, blamed, pump, run, usual_reason, wander
 
 
@@ -129,3 +130,11 @@ def test_a_departure_under_min_change_is_no_alarm_and_hides_no_other(rng, name):
     assert got.is_anomaly[:2200].sum() < 10
     assert got.is_anomaly[2200] and blamed(got, [2200]) == name
     assert DPCDetector().process_many(X).is_anomaly[1000]
+
+
+def test_a_brief_break_of_a_relation_is_not_learnt_and_so_hides_no_later_creep(tmp_path):
+    write_sample(tmp_path / "pump.csv")  # flow leaks for 50 rows, and later the current creeps
+    table = pd.read_csv(tmp_path / "pump.csv", index_col="time", parse_dates=True)
+    got = DPCDetector().process_many(table.drop(columns="failed")).to_frame()
+    assert got.is_anomaly[3500:3600].all()
+    assert set(got.top_channel[3500:3600]) == {"current"}

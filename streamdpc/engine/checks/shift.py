@@ -85,6 +85,7 @@ class Shift(Check):
         # A relation's limit stands for the line. Under it, it has no say.
         broken = measure_offsets(self.offsets, model, _RATE)
         self.relation_leads = broken > 1
+        model.relations.is_broken = self.relation_leads and self.is_on
         return max(error, broken * self.line) if self.relation_leads else error
 
     def blame(self, model: Model, out: Array) -> None:

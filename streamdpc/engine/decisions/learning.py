@@ -96,7 +96,8 @@ def is_settling(learning: Learning) -> bool:
 def observe(learning: Learning, model: Model, evidence: Evidence) -> None:
     """Begin, lengthen or end a hold. A hold reaches back to the first of its suspect rows."""
     suspicion = evidence.suspicion
-    learning.is_fault = evidence.is_certain or (learning.is_fault and not learning.calm_rows)
+    is_certain = evidence.is_certain or model.relations.is_broken
+    learning.is_fault = is_certain or (learning.is_fault and not learning.calm_rows)
     if learning.is_stale:
         learning.stale_rows += 1
         learning.stale_surprise = with_surprise(

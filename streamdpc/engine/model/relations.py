@@ -63,6 +63,7 @@ class Relations(Struct):
     record_rows: float
     in_fault: bool
     is_creeping: bool  # `drift` suspects one, so nothing that would excuse it is learnt
+    is_broken: bool = scratch()  # `shift` finds a trusted one past its limit
     prediction: Array = scratch("channels")
     is_known: Array = scratch("channels")  # neither the channel nor a source of it is missing
 
