@@ -6,7 +6,7 @@ import re
 import socket
 import tempfile
 import time
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -18,6 +18,9 @@ from examples.local_broker import LocalBroker
 from tests.connectors.kafka.rig import Rig, http_get
 
 PARTITIONS, CHANNELS = 4, 8
+# noida-db ignores the limits of a fetch. So the input comes in rounds, and a reply may be huge.
+ROWS_A_ROUND = 5
+FLAGS = ["--client-option=receive_message_max_bytes=2000000000", "--checkpoint-interval=4m"]
 
 
 def send(rig: Rig, n_keys: int, n_rows: int, seed: int) -> None:
@@ -37,7 +40,7 @@ class Watched:
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
         self.began, self.longest_pause = time.monotonic(), 0.0
-        self.process = rig.start(f"--metrics-port={self.port}", settings={})
+        self.process = rig.start(f"--metrics-port={self.port}", *FLAGS, settings={})
 
     def metric(self, name: str) -> float:
         found = re.findall(
@@ -45,8 +48,9 @@ class Watched:
         )
         return sum(map(float, found))
 
-    def seconds_until(self, condition: Callable[[], bool]) -> float:
-        while not condition():
+    def await_rows(self, count: int) -> float:
+        """Return the seconds since its start."""
+        while self.metric("rows_total") < count:
             assert self.process.poll() is None, "the worker has stopped"
             if self.metric("streams"):
                 self.longest_pause = max(self.longest_pause, self.metric("seconds_since_poll"))
@@ -75,21 +79,24 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         LocalBroker(folder) as broker,
         closing(Rig(broker.address, PARTITIONS, Path(folder))) as rig,
+        ThreadPoolExecutor(1) as pool,
     ):
-        send(rig, n_keys, n_rows, 0)
         first = Watched(rig)
         try:
-            scoring = first.seconds_until(lambda: first.metric("rows_total") == n_keys * n_rows)
+            for done in range(0, n_rows, ROWS_A_ROUND):
+                sending = pool.submit(send, rig, n_keys, min(ROWS_A_ROUND, n_rows - done), done)
+                first.await_rows(n_keys * done)
+                sending.result()
+            first.await_rows(n_keys * n_rows)
             assert first.metric("streams") == n_keys
             memory, stopping = first.peak_gigabytes(), first.stop()
             send(rig, n_keys, 1, n_rows)
             second = Watched(rig)
-            restart = second.seconds_until(lambda: second.metric("rows_total") == n_keys)
+            restart = second.await_rows(n_keys)
         except AssertionError:
             print(rig.log())
             raise
         figures = {
-            "messages a second, warm-up included": f"{n_keys * n_rows / scoring:,.0f}",
             "peak memory": f"{memory:.1f} GB",
             "longest time between polls": f"{first.longest_pause:.1f} s",
             "a clean stop, with its checkpoints": f"{stopping:.0f} s",

@@ -6,6 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+
+from streamdpc_connectors.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -21,6 +24,18 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         assert capsys.readouterr().out == output
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+def test_the_walk_through(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = "".join(re.findall(r"```console\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S))
+    steps = [step.splitlines() for step in text.split("$ streamdpc ")[1:]]
+    assert len(steps) == 3
+    for command, *shown in steps:
+        result = CliRunner().invoke(main, command.split())
+        assert result.exit_code == 0
+        assert "\n".join(shown) in result.stderr
+    assert (tmp_path / "pump.html").stat().st_size
 
 
 @pytest.mark.parametrize(

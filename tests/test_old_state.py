@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -12,7 +13,7 @@ import pytest
 from click.testing import CliRunner
 
 from streamdpc import DPCDetector, DPCTransformer
-from streamdpc.hosting import detector_from_bytes, detector_to_bytes, pack, unpack
+from streamdpc.hosting import FORMAT_VERSION, detector_from_bytes, detector_to_bytes, pack, unpack
 from streamdpc_connectors import Layout, quix
 from streamdpc_connectors.cli import main
 from streamdpc_connectors.kafka.partition import Partition
@@ -20,7 +21,8 @@ from tests import synthetic
 from tests.connectors.kafka.rig import job_for, parts_of, reopened
 from tests.connectors.kafka.test_quix import Store
 
-SAMPLES = Path(__file__).parent / "data" / "format-1"
+DATA = Path(__file__).parent / "data"
+SAMPLES = DATA / "format-1"
 SETTINGS = {"window_size": 100, "warmup": 60}
 JOB = job_for(SETTINGS, Layout(interval="1s"), max_streams=10, idle_timeout=3600)
 SAVED_AT = 230  # in a hold
@@ -94,11 +96,43 @@ def quix_store(path, rows):
 KINDS = [detector, pickles, checkpoint, state_flag, quix_store]
 
 
+def seasoned_feed():
+    """Six weeks of hours, with a nightly job, a total, and a fault at the end."""
+    t = np.arange(1100)[:, None]
+    X = 3 * np.sin(2 * np.pi * t / 24 + np.arange(4)) + 0.1 * np.sin(t * t * (1.3 + np.arange(4)))
+    X[:, 3] = np.cumsum(5 + X[:, 3])
+    X[500:560, :2] += 15
+    X[990:1040, 2] -= 8
+    return X, 1.7e9 + 3600 * t[:, 0]
+
+
+def seasoned(path):
+    (X, times), model = seasoned_feed(), DPCDetector(window_size=200, kinds={3: "total"})
+    model.learn_normal(X[:700], times=times[:700])
+    model.process_many(X[700:1010], times=times[700:1010])
+    model.save(path)
+
+
+def write_samples(folder):
+    """Call this once, when a new format is released."""
+    folder.mkdir()
+    seasoned(folder / "seasoned")
+    scores = {}
+    for kind in KINDS:
+        kind(folder / kind.__name__, slice(SAVED_AT))
+        with tempfile.TemporaryDirectory() as other:
+            copy = shutil.copytree(folder, Path(other, "copy"))
+            scores[kind.__name__] = kind(copy / kind.__name__, slice(SAVED_AT, None))
+    (folder / "state_flag.lock").unlink(missing_ok=True)
+    (folder / "next-scores.json").write_text(json.dumps(scores))
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_format_1_carries_on_in_its_hold(kind, tmp_path):
-    path = Path(shutil.copy(SAMPLES / kind.__name__, tmp_path))
-    got = np.array(kind(path, slice(SAVED_AT, None)))
-    then = np.array(json.loads((SAMPLES / "next-scores.json").read_text())[kind.__name__])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_each_format_carries_on_in_its_hold(version, kind, tmp_path):
+    folder = shutil.copytree(DATA / f"format-{version}", tmp_path / "copy")
+    got = np.array(kind(folder / kind.__name__, slice(SAVED_AT, None)))
+    then = np.array(json.loads((folder / "next-scores.json").read_text())[kind.__name__])
     assert len(got) == len(then)
     assert (got[:10] > 0.5).all()
     assert ((got[25:70] > 0) & (got[25:70] < 0.5)).all()
@@ -114,6 +148,23 @@ def test_format_1_keeps_its_window_settings_errors_and_hold():
     assert np.array_equal(engine.window.rows[: engine.window.size], arrays["rows"])
     assert np.array_equal(engine.history[:3], arrays["history"])
     assert engine.state.learning.held_rows == arrays["tracker"][0, 4] > 0
+
+
+def test_format_2_keeps_every_part_and_its_open_incident():
+    path = DATA / "format-2" / "seasoned"
+    (values, arrays), model = unpack("detector", path.read_bytes()), DPCDetector.load(path)
+    assert values["regimes"] and values["seasonality"]["in_use"]
+    values_now, arrays_now = unpack("detector", detector_to_bytes(model))
+    assert values["numbers"].items() <= values_now["numbers"].items()
+    for name, array in arrays.items():
+        assert np.array_equal(array, arrays_now[name], equal_nan=True), name
+    X, times = seasoned_feed()
+    got = model.process_many(X[1010:], times=times[1010:])
+    assert got.is_anomaly[:30].all()
+    assert (got.incidents[0].id, got.incidents[0].first_row) == (
+        values["incidents"]["open"]["id"],
+        990,
+    )
 
 
 def test_a_pickle_of_format_1_has_the_newer_arguments():

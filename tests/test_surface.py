@@ -1,6 +1,5 @@
 """The public surface. What data/surface.txt lists may be added to, and never taken away."""
 
-import dataclasses
 import inspect
 import subprocess
 import sys
@@ -11,7 +10,9 @@ import numpy as np
 import pytest
 
 from streamdpc import SDPC
+from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
+from streamdpc.engine.intake.kinds import KINDS
 from streamdpc_connectors.cli import main
 from streamdpc_connectors.files.writers import CSV_HEADER, INCIDENT_HEADER
 from streamdpc_connectors.kafka.health import Health
@@ -43,9 +44,11 @@ def surface():
                 yield f"{path}: {item.__base__.__name__}"
                 continue
             yield call(path, item)
-            if inspect.isclass(item) and not dataclasses.is_dataclass(item):
-                own = (method for method in vars(item) if not method.startswith("_"))
-                yield from (call(f"{path}.{method}", getattr(item, method)) for method in own)
+            for member, value in vars(item).items() if inspect.isclass(item) else ():
+                if isinstance(value, property) and not member.startswith("_"):
+                    yield f"{path}.{member}"
+                elif inspect.isroutine(value) and not member.startswith("_"):
+                    yield call(f"{path}.{member}", getattr(item, member))
     fit = SDPC(n_lags=0).fit(np.eye(5))
     yield f"fitted: {' '.join(sorted(name for name in vars(fit) if name.endswith('_')))}"
     for name, command in main.commands.items():
@@ -60,6 +63,8 @@ def surface():
     yield from (f"control message: {control.message(c, 'a').decode()}" for c in control.COMMANDS)
     yield f"metrics: {' '.join(metric.name for metric in Metrics(Health()).registry.collect())}"
     yield f"status: {' '.join(STATUSES)}"
+    yield f"reason: {' '.join(NAMES)}"
+    yield f"kinds: {' '.join(KINDS)}"
 
 
 def test_the_surface_is_as_pinned():
