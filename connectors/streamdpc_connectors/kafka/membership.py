@@ -34,6 +34,9 @@ class Membership(ConsumerRebalanceListener):
         self._probed_at = monotonic()
         self._behind: dict[TopicPartition, int] = {}  # the positions at the last probe
         self._stall: str | None = None
+        self._is_swamped = (
+            False  # a poll since then was full, so a partition may be waiting its turn
+        )
 
     def join(self) -> None:
         self.consumer.subscribe([self._job.input_topic], listener=self)
@@ -56,7 +59,10 @@ class Membership(ConsumerRebalanceListener):
 
     def poll(self, timeout_ms: int) -> dict[TopicPartition, list[Any]]:
         with naming(f"reading the topic {self._job.input_topic!r}"):
-            return self.consumer.poll(timeout_ms=timeout_ms)
+            batches = self.consumer.poll(timeout_ms=timeout_ms)
+        n_messages = sum(map(len, batches.values()))
+        self._is_swamped |= n_messages >= self.consumer.config["max_poll_records"]
+        return batches
 
     def offsets(self, place: TopicPartition) -> Offsets:
         consumer = self.consumer
@@ -96,7 +102,7 @@ class Membership(ConsumerRebalanceListener):
             return f"the worker is not in the group {self._job.group_id!r}"
         if monotonic() - self._probed_at > _PROBE_SECONDS:
             self._stall = self._probe(caught_up) if caught_up or not is_busy else None
-            self._probed_at = monotonic()
+            self._probed_at, self._is_swamped = monotonic(), False
         return self._stall
 
     def _probe(self, offsets: dict[TopicPartition, int]) -> str | None:
@@ -109,6 +115,6 @@ class Membership(ConsumerRebalanceListener):
                 raise
             return f"the topic {topic!r} gives no answer"
         before, self._behind = self._behind, {p: o for p, o in offsets.items() if o < ends[p]}
-        for place, _ in before.items() & self._behind.items():
+        for place, _ in () if self._is_swamped else before.items() & self._behind.items():
             return f"partition {place.partition} of {topic!r} has messages that do not come"
         return None

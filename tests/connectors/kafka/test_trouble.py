@@ -3,14 +3,17 @@
 import ssl
 import threading
 import time
+from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import trustme
-from kafka import errors
+from kafka import TopicPartition, errors
 
 from examples.local_broker import create_topics, free_port
-from streamdpc_connectors.kafka import Worker, WorkerError, health, spell, watchdog
+from streamdpc_connectors.kafka import Worker, WorkerError, health, membership, spell, watchdog
+from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.membership import Membership
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.topics import Topics
@@ -175,3 +178,22 @@ def test_notices_come_at_a_bounded_rate_and_are_all_counted(monkeypatch):
     now = 31.0
     log.flush()
     assert lines == ["bad 0", "bad 2999 (and 2998 more like it)"]
+
+
+def test_a_partition_that_waits_its_turn_is_no_stall(make_rig, monkeypatch):
+    monkeypatch.setattr(membership, "_PROBE_SECONDS", 0)
+    rig = make_rig(2)
+    rig.send_feeds(feeds(2, 50))
+    job = replace(job_for(), input_topic=rig.input, group_id=rig.group)
+    with closing(Membership(job, Clients(rig.address, {"max_poll_records": 10}))) as it:
+        it.join()
+        wait_for(lambda: it.poll(100) or any(places for _, places in list(it.changes)))
+        it.changes.clear()
+        it.read_from(place := TopicPartition(rig.input, 0), it.offsets(place).first)
+        obstacles = []
+        for _ in range(5):
+            wait_for(lambda: it.poll(100))
+            obstacles.append(it.obstacle({TopicPartition(rig.input, 1): 0}, is_busy=True))
+        assert obstacles == [None] * 5
+        assert not it.poll(100)
+        assert "do not come" in it.obstacle({TopicPartition(rig.input, 1): 0}, is_busy=True)
