@@ -105,7 +105,7 @@ def in_words(channel: dict[str, Any]) -> str:
     if not 1e-4 < size < 1e12:
         return f"{name} read {observed:.4g}, expected {expected:.4g}"
     places = min(max(2 - int(np.floor(np.log10(min(size, 10 * gap) or size))), 0), 9)
-    return f"{name} read {observed:.{places}f}, expected {expected:.{places}f}"
+    return f"{name} read {observed:z.{places}f}, expected {expected:z.{places}f}"
 
 
 class Rows(NamedTuple):

@@ -11,7 +11,9 @@ from streamdpc_connectors.cli.terminal import say, session
 
 
 def _command(name: str, about: str) -> click.Command:
-    @click.command(name, help=f"{about} Give a state file, or a worker's servers and topic.")
+    @click.command(
+        name, short_help=about, help=f"{about} Give a state file, or a worker's servers and topic."
+    )
     @topics.connection_flags(required=False)
     @option("--input-topic", "--topic", help="The worker's input topic.")
     @option("--key", help="The stream's key. [default: the streams that have none]")

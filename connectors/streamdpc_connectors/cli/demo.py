@@ -7,7 +7,7 @@ import click
 from streamdpc_connectors.cli.terminal import check_outputs, session
 
 
-@click.command()
+@click.command(short_help="Score some stock prices, or write a sample file.")
 @click.option("--plot", metavar="FILE", default="streamdpc-demo.png", show_default=True)
 @click.option("--report", metavar="FILE.html", help="Write a report too.")
 @click.option("--sample", metavar="FILE.csv", help="Only write a simulated pump's readings.")

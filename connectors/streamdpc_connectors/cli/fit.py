@@ -25,7 +25,7 @@ _MODEL = options.Flags(
 )
 
 
-@click.command()
+@click.command(short_help="Fit dynamic principal components to a whole file.")
 @options.file_argument
 @click.option("--robust/--no-robust", default=None, help="Fit S-DPC, not DPC.")
 @click.option(

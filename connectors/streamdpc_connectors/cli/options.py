@@ -73,7 +73,9 @@ DETECTOR = Flags(
     option("--window-size", type=int, help="Rows that define normal. [default: 1000]"),
     count_option("--n-components", "Number of factors. [default: 2]"),
     count_option("--n-lags", "Longest delay between channels, in rows. [default: 2]"),
-    option("--robust/--no-robust", default=None, help="Fit by S-DPC. [default: True]"),
+    option(
+        "--robust/--no-robust", default=None, help="Let no spike bend the model. [default: True]"
+    ),
     option("--refit-every", type=int, help="Rows between refits. [default: 300]"),
     option("--warmup", type=int, help="Rows before the first score. [default: 300]"),
     option("--false-alarm-rate", type=float, help="Share of normal rows flagged. [default: 0.001]"),

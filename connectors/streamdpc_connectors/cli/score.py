@@ -25,7 +25,7 @@ _OUTPUTS = options.Flags(
 )
 
 
-@click.command()
+@click.command(short_help="Score files, and find their incidents.")
 @click.argument("file", nargs=-1, required=True, type=options.INPUT)
 @_OUTPUTS
 @option("--state", metavar="FILE", help="Carry on from this file, and save to it at the end.")

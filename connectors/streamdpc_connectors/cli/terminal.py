@@ -48,7 +48,7 @@ def session(source: str | None = None, timestamps: bool = False) -> Iterator[Non
     logger.setLevel(logging.INFO)
     try:
         with (
-            on_compile(lambda: logger.info("compiling for this machine, once (about a minute)")),
+            on_compile(lambda: logger.info("compiling for this machine, once (up to a minute)")),
             naming(source),
         ):
             yield

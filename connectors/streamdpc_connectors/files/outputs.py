@@ -109,4 +109,5 @@ class Outputs:
         if self.report and self.report_path:
             seasons = {key: seasons_of(s.detector) for key, s in scorer.state.streams.items()}
             self.report.save(self.report_path, last, seasons, result)
-        return self.summary.lines() + (str(result).splitlines() if result else [])
+        summary = self.summary.lines(goes_on=bool(scorer.state.path))
+        return summary + (str(result).splitlines() if result else [])

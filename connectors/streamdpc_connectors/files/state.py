@@ -21,7 +21,7 @@ from streamdpc.hosting import (
 )
 from streamdpc_connectors.files.seen import Seen
 from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.saved import Saved, pack_streams, require_same
+from streamdpc_connectors.streams.saved import OtherSettings, Saved, pack_streams, require_same
 from streamdpc_connectors.streams.stream import Stream
 
 # The parts of a layout that saved state depends on. The rest may differ from file to file.
@@ -90,7 +90,10 @@ class RunState:
         given = {name: v for name, v in arguments_of(self.template).items() if name in settings}
         fixed = {name: value for name, value in given.items() if name not in CHANGEABLE}
         layout = self.layout
-        require_same(saved, fixed | _shape(layout))
+        try:
+            require_same(saved, fixed | _shape(layout))
+        except OtherSettings as error:
+            raise OtherSettings(f"{error}. Keep the old value, or begin a new --state") from None
         streams = (
             [Stream(None, detector, layout)] if kind == "detector" else several.streams({}, layout)
         )

@@ -1,5 +1,6 @@
 """Sum a run up as its weightiest incidents, or else its most unusual rows."""
 
+from collections import Counter
 from collections.abc import Iterable
 from heapq import nlargest
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc import Incident
-from streamdpc.hosting import unusual_rows
+from streamdpc.hosting import tracker_of, unusual_rows
 from streamdpc.incidents import in_words, plural
 from streamdpc_connectors.files.scoring import Part, Scored
 from streamdpc_connectors.streams.records import top_channels
@@ -22,6 +23,8 @@ class Summary:
     def __init__(self) -> None:
         self.rows = self.warming_up = self.alarms = self.incidents = 0
         self._began: dict[str, int] = {}  # the file's row, for each incident that is open
+        self._rows_of: Counter[str | None] = Counter()  # by stream, in this run
+        self._earlier_rows: dict[str | None, int] = {}
         self._weightiest: list[tuple[float, str]] = []
         self._unusual: list[tuple[float, str]] = []
 
@@ -32,6 +35,10 @@ class Summary:
         self.alarms += int(verdicts.is_anomaly.sum())
         for i in np.flatnonzero(verdicts.is_anomaly).tolist():
             self._began.setdefault(verdicts.incident[i], block.rows[i])
+        for part in parts:
+            key = part.stream.key
+            self._rows_of[key] += len(part.verdicts)
+            self._earlier_rows[key] = tracker_of(part.stream.detector).n_rows - self._rows_of[key]
         for part in parts if not self.alarms else ():
             if not part.is_normal:
                 self._note_unusual(part)
@@ -40,9 +47,11 @@ class Summary:
         for incident in incidents:
             self.incidents += 1
             time = None if incident.start == incident.first_row else incident.start
-            where = _place(self._began.pop(incident.id, None), time, incident.key)
+            row = self._began.pop(incident.id, None)
+            is_older = incident.first_row < self._earlier_rows.get(incident.key, 0)
             line = (
-                f"{where}: {plural(incident.rows, 'row')}, peak {incident.peak:.3f}, "
+                f"{_place(None if is_older else row, time, incident.key)}: "
+                f"{plural(incident.rows, 'row')}, peak {incident.peak:.3f}, "
                 f"{incident.reason}: {incident}" + ", still open" * (incident.state == "open")
             )
             self._weightiest = nlargest(
@@ -63,13 +72,15 @@ class Summary:
                 line = f"{where}: score {score:.3f}{told}"
                 self._unusual = nlargest(_MOST_UNUSUAL, [*self._unusual, (score, line)])
 
-    def lines(self) -> list[str]:
+    def lines(self, goes_on: bool) -> list[str]:
         head = (
             f"{self.rows} rows ({self.warming_up} in warm-up), {self.alarms} flagged, "
             f"in {plural(self.incidents, 'incident')}"
         )
         shown = self._weightiest or self._unusual
-        if self.rows and self.warming_up == self.rows:
+        if self.rows and self.warming_up == self.rows and goes_on:
+            head += "; warm-up carries on in the next run"
+        elif self.rows and self.warming_up == self.rows:
             head += "; the feed ended before warm-up did, so try a lower --warmup or --normal-until"
         elif self.incidents > 1:
             head += (

@@ -61,6 +61,7 @@ def test_overlapping_exports_give_one_unbroken_run(cli, plant, form, remembered,
         "score", frame[1200 * n : 2500 * n], frame[2400 * n :], STATE, "--incidents=i.jsonl"
     )
     assert f"{900 * n} row(s) skipped" in second.stderr
+    assert f"\n  since {str(plant.index[1950])[:10]}" in second.stderr
     parts = pd.concat([first.rows, second.rows], ignore_index=True)
     pd.testing.assert_frame_equal(parts.drop(columns="row"), whole.drop(columns="row"))
     assert closed + incidents() == incidents("all.jsonl")
@@ -185,3 +186,8 @@ def test_a_file_of_known_incidents(cli, plant, known):
     assert "caught after 10 min, on current" in cli("score", plant, "--known=known").stderr
     Path("known").write_text(known.rstrip() + "\nsoon")
     assert "known: line" in cli("score", plant, "--known=known", fails=True).stderr
+
+
+def test_a_short_first_export_is_told_that_warm_up_goes_on(cli, plant):
+    assert "warm-up carries on in the next run" in cli("score", plant[:50], STATE).stderr
+    assert "try a lower --warmup" in cli("score", plant[:50]).stderr
