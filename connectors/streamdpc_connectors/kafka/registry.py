@@ -17,7 +17,11 @@ from streamdpc_connectors.streams.messages import decode, flatten
 
 # The client's own dependencies warn of each other, under a filter of their own making.
 with warnings.catch_warnings(record=True):
-    from confluent_kafka.schema_registry import SchemaRegistryClient, SchemaRegistryError
+    from confluent_kafka.schema_registry import (
+        SchemaRegistryClient,
+        SchemaRegistryError,
+        topic_subject_name_strategy,
+    )
     from confluent_kafka.schema_registry.avro import AvroDeserializer
 
     from streamdpc_connectors.kafka import protobuf
@@ -66,7 +70,9 @@ class Registry:
         settings = {"url": url, "timeout": 3, "max.retries": 0, **given}
         # A client keeps one form of each schema, and Protobuf's is asked for in another.
         self._client, self._protobuf_client = _Client(settings), _Client(settings)
-        self._avro = AvroDeserializer(self._client)
+        # Left to itself, a newer client asks the registry for each message's subject too.
+        naming = {"subject.name.strategy": topic_subject_name_strategy}
+        self._avro = AvroDeserializer(self._client, conf=naming)
         self._protobuf: dict[bytes, protobuf.Reader] = {}
 
     def decode(self, value: bytes, header: bytes | None) -> dict[str, Any]:

@@ -50,6 +50,8 @@ def registry(serve):
         path = request.path.partition("?")[0]
         if server.outage:
             return server.outage
+        if path.startswith("/associations"):  # newer clients ask about a topic; a worker has none
+            return (500, {}) if path.endswith("/") else (200, [])
         if request.command == "POST":
             subject, given = path.split("/")[2], json.loads(request.body)
             known = [
