@@ -22,6 +22,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    # Otherwise a call goes to whichever copy of a kernel was loaded first. Copies round
+    # differently, so a process that compiles would not agree with one that reads the cache.
+    "forceinline": True,
 }
 INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 

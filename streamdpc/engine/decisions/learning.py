@@ -29,8 +29,8 @@ _RELEASE = 0.25
 # A hold that ends by itself this soon was a burst. Its rows are learnt, so that a stream prone to
 # bursts raises its own lines.
 _BRIEF = 60
-# A burst with this many surprises, twice what starts a hold, was a fault. Were it learnt, it would
-# hide the next of its kind.
+# A burst with this many surprises or rows of a broken relation, twice what starts a hold, was a
+# fault. Were it learnt, it would hide the next of its kind.
 _FAULTY = 16
 # A fault often flickers before it starts a hold, so this many earlier rows go with it.
 _ONSET = 16
@@ -60,6 +60,7 @@ class Learning(Struct):
     held_rows: int  # in the present hold
     dropped_rows: int  # of those, the ones that the window no longer has room for
     released_rows: int  # in the hold that the latest row ended
+    broken_rows: int  # since the last calm one, with a trusted relation past its limit
     is_fault: bool  # that hold is known to be no mere burst
     hold_limit: float
     # Holds that follow each other closely count as one, or a stream could be held for ever.
@@ -96,7 +97,10 @@ def is_settling(learning: Learning) -> bool:
 def observe(learning: Learning, model: Model, evidence: Evidence) -> None:
     """Begin, lengthen or end a hold. A hold reaches back to the first of its suspect rows."""
     suspicion = evidence.suspicion
-    is_certain = evidence.is_certain or model.relations.is_broken
+    learning.broken_rows = (learning.broken_rows + model.relations.is_broken) * (
+        not learning.calm_rows
+    )
+    is_certain = evidence.is_certain or learning.broken_rows >= _FAULTY
     learning.is_fault = is_certain or (learning.is_fault and not learning.calm_rows)
     if learning.is_stale:
         learning.stale_rows += 1
