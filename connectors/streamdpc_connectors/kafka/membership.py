@@ -1,5 +1,6 @@
 """The consumer, and its place in the group."""
 
+import struct
 from collections import deque
 from contextlib import suppress
 from time import monotonic
@@ -59,7 +60,10 @@ class Membership(ConsumerRebalanceListener):
 
     def poll(self, timeout_ms: int) -> dict[TopicPartition, list[Any]]:
         with naming(f"reading the topic {self._job.input_topic!r}"):
-            batches = self.consumer.poll(timeout_ms=timeout_ms)
+            try:
+                batches = self.consumer.poll(timeout_ms=timeout_ms)
+            except struct.error as error:  # kafka-python cannot decode an empty assignment
+                raise errors.KafkaConnectionError(f"a reply was cut short: {error}") from None
         n_messages = sum(map(len, batches.values()))
         self._is_swamped |= n_messages >= self.consumer.config["max_poll_records"]
         return batches

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import pytest
 import trustme
 from kafka import TopicPartition, errors
+from kafka.coordinator.consumer import ConsumerProtocolAssignment
 
 from examples.local_broker import create_topics, free_port
 from streamdpc_connectors.kafka import Worker, WorkerError, health, membership, spell, watchdog
@@ -197,3 +198,13 @@ def test_a_partition_that_waits_its_turn_is_no_stall(make_rig, monkeypatch):
         assert obstacles == [None] * 5
         assert not it.poll(100)
         assert "do not come" in it.obstacle({TopicPartition(rig.input, 1): 0}, is_busy=True)
+
+
+def test_an_empty_assignment_makes_the_worker_join_again(rig, monkeypatch, caplog):
+    decode, replies, data = ConsumerProtocolAssignment.decode, [b""], feeds(2, 80)
+    spoilt = staticmethod(lambda reply: decode(replies.pop() if replies else reply))
+    monkeypatch.setattr(ConsumerProtocolAssignment, "decode", spoilt)
+    rig.send_feeds(data)
+    with rig.running():
+        rig.check(data)
+    assert "a reply was cut short" in caplog.text
