@@ -3,7 +3,6 @@
 import argparse
 import logging
 import re
-import socket
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +13,7 @@ import numpy as np
 import orjson
 
 from benchmarks.common import as_dicts, table
-from examples.local_broker import LocalBroker
+from examples.local_broker import LocalBroker, free_port
 from tests.connectors.kafka.rig import Rig, http_get
 
 PARTITIONS, CHANNELS = 4, 8
@@ -37,8 +36,7 @@ class Watched:
     """A worker, seen through its metrics and the system's own accounts."""
 
     def __init__(self, rig: Rig) -> None:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = free_port()
         self.began, self.longest_pause = time.monotonic(), 0.0
         self.process = rig.start(f"--metrics-port={self.port}", *FLAGS, settings={})
 

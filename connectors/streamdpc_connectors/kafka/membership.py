@@ -35,9 +35,7 @@ class Membership(ConsumerRebalanceListener):
         self._probed_at = monotonic()
         self._behind: dict[TopicPartition, int] = {}  # the positions at the last probe
         self._stall: str | None = None
-        self._is_swamped = (
-            False  # a poll since then was full, so a partition may be waiting its turn
-        )
+        self._is_swamped = False  # a poll since the last probe was full
 
     def join(self) -> None:
         self.consumer.subscribe([self._job.input_topic], listener=self)
@@ -119,6 +117,8 @@ class Membership(ConsumerRebalanceListener):
                 raise
             return f"the topic {topic!r} gives no answer"
         before, self._behind = self._behind, {p: o for p, o in offsets.items() if o < ends[p]}
-        for place, _ in () if self._is_swamped else before.items() & self._behind.items():
+        if self._is_swamped:  # a partition may only be waiting its turn
+            return None
+        for place, _ in before.items() & self._behind.items():
             return f"partition {place.partition} of {topic!r} has messages that do not come"
         return None
