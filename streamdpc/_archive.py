@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAGIC = b"\x89SDPC\r\n\x1a"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST_SIZE = 32

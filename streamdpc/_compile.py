@@ -61,6 +61,15 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(**INNER_OPTIONS)(function))
 
 
+def outlined(function: Function) -> Function:
+    """Compile a large inner kernel that is called, and not copied into each of its callers.
+
+    Its last bits may differ between processes, so it must not feed a score.
+    """
+    options: dict[str, Any] = INNER_OPTIONS | {"forceinline": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a lean kernel as part of its callers. With few of them, that is sooner done."""
     return _compiled(function, _nrt=False, inline="always")

@@ -63,7 +63,7 @@ class DPCDetector(base.AnomalyDetector):
     Parameters
     ----------
     window_size
-        The rows that define normal. Memory and refit time grow with it.
+        The rows that the components are fitted to. Memory and refit time grow with it.
     n_components
         The number of factors, or ``"auto"``. There are always fewer than there are channels.
     n_lags
@@ -154,7 +154,7 @@ class DPCDetector(base.AnomalyDetector):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _ARGUMENTS and "_tracker" in vars(self):
             if name in CHANGEABLE:
-                self._feed.change(replace(self._feed.engine.settings, **{name: value}))
+                self._feed.changing().change(replace(self._feed.engine.settings, **{name: value}))
                 self._tracker.gap = self._feed.engine.settings.incident_gap
             else:
                 logger.warning("a new %s takes effect only in a clone of this detector", name)
@@ -254,22 +254,23 @@ class DPCDetector(base.AnomalyDetector):
     def learn_normal(
         self, X: Any, channels: Sequence[Hashable] | None = None, times: Any = None
     ) -> None:
-        """Learn rows that are known to be good, so that every state in them is a normal one."""
+        """Learn rows that are known to be good. They stay normal, and each call adds to them."""
         rows, keys, moments, _ = _block(X, channels, times)
         self._learn_normal(rows, keys, moments)
-        self._feed.end_normal()
+        self._feed.changing().vouch(False)
 
     def _learn_normal(self, rows: Array, keys: list[Hashable], moments: Array) -> list[Incident]:
-        self._feed.learn_normal(rows, keys, moments)
+        self._feed.changing().vouch(True)
+        self._feed.process(rows, keys, moments)
         return self._tracker.pass_over(len(rows))
 
     def accept(self) -> None:
         """Say that the open or last incident was normal. Unlike `rebaseline`, forget nothing."""
-        self._feed.accept()
+        self._feed.changing().accept()
 
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""
-        self._feed.rebaseline()
+        self._feed.changing().rebaseline()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and all that has been learnt. The write is atomic."""

@@ -116,7 +116,7 @@ def learn_normal(
 
 
 def end_normal(detector: DPCDetector) -> None:
-    detector._feed.end_normal()
+    detector._feed.changing().vouch(False)
 
 
 def tracker_of(detector: DPCDetector) -> Tracker:
@@ -126,7 +126,8 @@ def tracker_of(detector: DPCDetector) -> Tracker:
 def seasons_of(detector: DPCDetector) -> list[str]:
     """Return, in words, the seasons that have helped."""
     engine = detector._feed.engine
-    return [engine.seasonality.name(p, engine.state.intake.clock) for p in engine.seasonality.told]
+    seasonality = engine.memory.seasonality
+    return [seasonality.name(period, engine.state.intake.clock) for period in seasonality.told]
 
 
 def channels_of(detector: DPCDetector) -> list[Hashable]:

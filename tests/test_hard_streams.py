@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 from streamdpc import DPCDetector
+from streamdpc.engine.checks import NAMES
 from streamdpc.engine.intake.channels import MAX_CHANNELS
 from tests import synthetic
 from tests.synthetic import NOISE, panel, rows, scores, verdicts
@@ -41,7 +42,9 @@ def test_drift_is_no_alarm(seed, rate, kind):
         "a shared walk": panel(seed, 12_000, m, phi=1.0),
         "turning loadings": synthetic.turning(seed, 12_000, m),
     }[kind]
-    assert flagged(X, rate) <= 3 * rate
+    # Relations that move for good are what `drift` is there to report. No other check may mind.
+    checks = [name for name in NAMES if name != "drift" or kind != "turning loadings"]
+    assert run(X, false_alarm_rate=rate, checks=checks).is_anomaly[300:].mean() <= 3 * rate
 
 
 @seeds
@@ -51,7 +54,9 @@ def test_a_delayed_copy_that_comes_loose(seed):
     X[1000:1040, seed % 3] = rng.normal(size=40)
     loose = np.isin(np.arange(400, 1500), range(1000, 1040))
     assert roc_auc_score(loose, run(X).score[400:]) >= 0.97
-    assert roc_auc_score(loose, run(X, n_components=0).score[400:]) < 0.8
+    for n_components, low, high in [(2, 0.97, 1), (0, 0, 0.8)]:  # the window's checks need the lags
+        score = run(X, n_components=n_components, checks=["spike", "noise"]).score
+        assert low <= roc_auc_score(loose, score[400:]) <= high
 
 
 @seeds

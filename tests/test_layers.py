@@ -14,7 +14,8 @@ CONNECTORS = "connectors/streamdpc_connectors"
     [
         ("streamdpc/decomposition", r"streamdpc\.(engine|detector)"),
         ("streamdpc/engine", r"streamdpc\.(detector|transformer|hosting)"),
-        ("streamdpc/engine/intake", r"streamdpc\.engine\.(checks|decisions)"),
+        ("streamdpc/engine/intake", r"streamdpc\.engine\.(memory|model|checks|decisions)"),
+        ("streamdpc/engine/memory", r"streamdpc\.engine\.(model|checks|decisions)"),
         ("streamdpc/engine/model", r"streamdpc\.engine\.(checks|decisions)"),
         ("streamdpc/engine/checks", r"streamdpc\.engine\.decisions"),
         (CONNECTORS, r"streamdpc\.(_|engine|decomposition)"),

@@ -13,6 +13,7 @@ import pytest
 from click.testing import CliRunner
 
 from streamdpc import DPCDetector, DPCTransformer
+from streamdpc.engine.checks import NAMES
 from streamdpc.hosting import FORMAT_VERSION, detector_from_bytes, detector_to_bytes, pack, unpack
 from streamdpc_connectors import Layout, quix
 from streamdpc_connectors.cli import main
@@ -146,18 +147,24 @@ def test_format_1_keeps_its_window_settings_errors_and_hold():
     engine = model._feed.engine
     assert model._get_params() == DPCDetector(**values["settings"])._get_params()
     assert np.array_equal(engine.window.rows[: engine.window.size], arrays["rows"])
-    assert np.array_equal(engine.history[:3], arrays["history"])
+    for name, history in zip(["spike", "noise"], arrays["history"], strict=False):
+        assert np.array_equal(engine.memory.errors[NAMES.index(name)], history)
     assert engine.state.learning.held_rows == arrays["tracker"][0, 4] > 0
 
 
-def test_format_2_keeps_every_part_and_its_open_incident():
-    path = DATA / "format-2" / "seasoned"
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_seasoned_stream_keeps_its_window_seasons_and_open_incident(version):
+    path = DATA / f"format-{version}" / "seasoned"
     (values, arrays), model = unpack("detector", path.read_bytes()), DPCDetector.load(path)
-    assert values["regimes"] and values["seasonality"]["in_use"]
     values_now, arrays_now = unpack("detector", detector_to_bytes(model))
-    assert values["numbers"].items() <= values_now["numbers"].items()
-    for name, array in arrays.items():
-        assert np.array_equal(array, arrays_now[name], equal_nan=True), name
+    assert values_now["seasonality"]["in_use"] == values["seasonality"]["in_use"] > 0
+    now = arrays_now["window.rows"]
+    assert len(now) >= 200 and np.array_equal(arrays["window.rows"][-len(now) :], now)
+    for name in ["history.spike", "history.season", "intake.last", "checks.stuck.rest_value"]:
+        assert np.array_equal(arrays[name], arrays_now[name]), name
+    for name in ["season.0.bins", "season.1.median"]:
+        kept = arrays[name][:, :-1], arrays_now[name][:, :-1]
+        assert np.mean(np.equal(*kept)) > 0.25, name  # rows that waited are taken in on opening
     X, times = seasoned_feed()
     got = model.process_many(X[1010:], times=times[1010:])
     assert got.is_anomaly[:30].all()
@@ -165,6 +172,18 @@ def test_format_2_keeps_every_part_and_its_open_incident():
         values["incidents"]["open"]["id"],
         990,
     )
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_seasoned_stream_keeps_its_accepted_state_and_knows_no_other(version):
+    (X, times), flagged = seasoned_feed(), []
+    X[990:1040, 2] += 8
+    for channels in ([0, 1], [1, 2]):
+        model, later = DPCDetector.load(DATA / f"format-{version}" / "seasoned"), X.copy()
+        later[1052:, channels] += 15  # at the hour at which the accepted state began
+        flagged.append(model.process_many(later[1010:], times=times[1010:]).reason[52:])
+    assert np.mean([reason in (None, "season") for reason in flagged[0]]) > 0.75
+    assert all(flagged[1]) and set(flagged[1]) != {"season"}
 
 
 def test_a_pickle_of_format_1_has_the_newer_arguments():

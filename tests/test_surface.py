@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from streamdpc import SDPC
-from streamdpc.engine.checks import NAMES
+from streamdpc.engine.checks import REASONS
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.intake.kinds import KINDS
 from streamdpc_connectors.cli import main
@@ -63,7 +63,7 @@ def surface():
     yield from (f"control message: {control.message(c, 'a').decode()}" for c in control.COMMANDS)
     yield f"metrics: {' '.join(metric.name for metric in Metrics(Health()).registry.collect())}"
     yield f"status: {' '.join(STATUSES)}"
-    yield f"reason: {' '.join(NAMES)}"
+    yield f"reason: {' '.join(REASONS)}"
     yield f"kinds: {' '.join(KINDS)}"
 
 

@@ -13,8 +13,7 @@ from numpy.testing import assert_array_equal
 from river import compose
 
 from streamdpc import DPCDetector, DPCTransformer
-from streamdpc.engine.model.cycles import History
-from streamdpc.engine.model.schedules import schedules_of
+from streamdpc.engine.memory.cycles import History
 from streamdpc_connectors.cli import main
 from tests.situations import blamed, dated, pump, run, wander
 
@@ -119,13 +118,13 @@ def test_a_short_cycle_is_found_as_itself_or_a_multiple(rng, period):
     assert turns == pytest.approx(round(turns), abs=0.02) and turns >= 0.98
 
 
-def test_a_job_on_schedule_is_normal_only_then_and_is_missed(rng):
+def test_a_job_on_schedule_is_normal_only_then(rng):
     starts = [day * DAY + 72 + rng.integers(-2, 2) for day in range(2, 11)]
     got = run(with_job(rng, [*starts, 11 * DAY + 200], 12))
     assert got.is_anomaly[starts[:3]].all()
     assert not any(got.is_anomaly[start : start + 30].any() for start in starts[4:])
     assert got.is_anomaly[11 * DAY + 200]
-    assert "season" in got.reason[11 * DAY + 72 : 11 * DAY + 100]
+    assert not got.is_anomaly[11 * DAY + 72 : 11 * DAY + 100].any()  # nor is its absence an alarm
 
 
 def test_a_fault_that_merely_recurs_stays_a_fault(rng):
@@ -154,7 +153,7 @@ def test_readings_that_are_each_usual_and_never_met_are_novel(rng):
     turn = np.cumsum(rng.uniform(0, 0.2, 5000))
     radius = np.interp(np.arange(5000), [4000, 4100], [1, 0.1])
     X = radius[:, None] * np.c_[np.cos(turn), np.sin(turn)] + 0.03 * rng.normal(size=(5000, 2))
-    got = run(X, seasons=None, false_alarm_rate=0.01)
+    got = run(X, seasons=None, false_alarm_rate=0.01, checks=["novel"])
     assert got.is_anomaly[1000:4000].mean() < 0.02
     assert (got.reason[4100:4150] == "novel").mean() > 0.8
 
@@ -167,10 +166,10 @@ def test_a_frames_column_of_datetimes_is_its_time(rng):
 
 
 def test_a_fault_that_recurs_several_times_a_day_finds_no_schedule_by_chance(rng):
-    found = [
-        schedules_of(np.cumsum(rng.exponential(20_000, 24)), 300, True, False) for _ in range(300)
-    ]
-    assert np.mean([sum(2 * s.leeway / s.period for s in some) for some in found]) < 0.02
+    starts = 600 + np.cumsum(30 + rng.exponential(100, 40)).astype(int)
+    X = with_job(rng, starts, starts[-1] // DAY + 2)
+    excused = run(X, seasons=None).is_anomaly[starts] & ~run(X).is_anomaly[starts]
+    assert excused.sum() <= 2
 
 
 def second_product(rng, stretches, n):

@@ -9,18 +9,17 @@ import numpy as np
 
 from streamdpc._archive import hashable, pack, unpack, version_of
 from streamdpc._compile import Array, Indices
-from streamdpc.engine import format_1
+from streamdpc.engine import format_1, format_2
 from streamdpc.engine.core import Engine
 from streamdpc.engine.decisions.pooling import ANOMALY
 from streamdpc.engine.intake.clock import seconds
 from streamdpc.engine.intake.kinds import ANGLE, OVERFLOW
-from streamdpc.engine.model.refit import settle_filters
 from streamdpc.engine.saving import Arrays, Values, capture, restore
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.step import Results, Room
 
 # The most rows that a block hands the engine at a time.
-_CHUNK = 512
+_CHUNK = 300
 _KIND = "detector"
 
 
@@ -82,11 +81,8 @@ class Feed:
     def _open(self, version: int, settings: Settings, values: Values, arrays: Arrays) -> None:
         Feed.__init__(self, settings)
         if version == 1:
-            restore(self.engine, *format_1.upgraded(values, arrays))
-            settle_filters(self.engine.state.model)
-            self.engine.rebuild()
-        else:
-            restore(self.engine, values, arrays)
+            values, arrays = format_1.upgraded(values, arrays)
+        (restore if version > 2 else format_2.restore)(self.engine, values, arrays)
 
     def judge(self, x: Mapping[Any, Any], t: Any = None) -> float:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
@@ -96,7 +92,10 @@ class Feed:
         time = t if type(t) is float else inf if t is None else seconds(t)
         # Scoring and then learning a row does the arithmetic once.
         if (packed, time) != self._judged:
-            engine.judge_one(packed, time, self._results)
+            window = engine.window
+            start, window.time_cells[window.size] = window.size * window.stride, time
+            window.row_bytes[start : start + len(packed)] = packed
+            engine.judge(1, self._results)
             self._judged, self._score = (packed, time), self.result.score.item()
         if self._new and self._overflowing() and engine.ready:
             for array, value in zip(self.result, (1.0, inf, ANOMALY, 0), strict=False):
@@ -104,35 +103,16 @@ class Feed:
             self._judged, self._score = None, 1.0
         return self._score
 
-    def accept(self) -> None:
-        self.engine.accept()
+    def changing(self) -> Engine:
+        """Return the engine, for a call after which a row must be judged again."""
         self._judged = None
-
-    def learn_normal(self, rows: Array, keys: Sequence[Hashable], times: Array) -> None:
-        self.engine.is_trusting = True
-        try:
-            self.process(rows, keys, times)
-        finally:
-            self.engine.is_trusting = False
-
-    def end_normal(self) -> None:
-        """The rows that are known to be normal may end in the middle of a state."""
-        if self.engine.state.learning.episode_rows:
-            self.accept()
-
-    def change(self, settings: Settings) -> None:
-        self.engine.change(settings)
-        self._judged = None
+        return self.engine
 
     def readings(self, x: Mapping[Any, Any], t: Any) -> tuple[dict[Hashable, float], Any]:
         """Return a row's numbers, and its time."""
         packed, new, own_time = self.engine.channels.read(x)
         known = dict(zip(self.engine.channels.keys, np.frombuffer(packed).tolist(), strict=True))
         return known | (new or {}), own_time if t is None else t
-
-    def rebaseline(self) -> None:
-        self.engine.rebaseline()
-        self._judged = None
 
     def _overflowing(self) -> list[Hashable]:
         return [key for key, value in (self._new or {}).items() if abs(value) >= OVERFLOW]
@@ -153,8 +133,7 @@ class Feed:
         """Return, by channel, the blame for the row last judged and the expected reading."""
         if not (self.engine.ready and self.engine.state.sizes.channels):
             return {}, {}
-        keys, result = self.engine.channels.keys, self.result
-        shares, expected = self.engine.explain(result.leader.item(), result.score.item() > 0.5)
+        keys, (shares, expected) = self.engine.channels.keys, self.engine.explain()
         blamed = dict(zip(keys, shares.tolist(), strict=True))
         if overflowing := self._overflowing():
             blamed = dict.fromkeys(overflowing, 1 / len(overflowing))
@@ -208,7 +187,7 @@ class Feed:
                 in_order = np.array_equal(target, np.arange(len(known)))
                 results = Results(Room(min(_CHUNK, len(rows)), len(known)))
                 results.in_full, part = in_full, Outcome.of(results)
-            chunk = rows[i : i + min(engine.rows_to_judge(), _CHUNK)]
+            chunk = rows[i : i + engine.reserve(min(len(rows) - i, _CHUNK))]
             if len(unknown) and not (empty := np.isnan(chunk[:, unknown]).all(axis=1)).all():
                 chunk = chunk[: empty.argmin()]
             if not len(chunk):  # this row brings a new channel
@@ -223,7 +202,6 @@ class Feed:
                 self.learn(x, times[i])
                 i += 1
                 continue
-            engine.reserve(len(chunk))
             free = engine.window.rows[engine.window.size :][: len(chunk), : len(known)]
             engine.window.times[engine.window.size :][: len(chunk)] = times[i : i + len(chunk)]
             if in_order:

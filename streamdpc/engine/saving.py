@@ -8,72 +8,74 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc.engine.checks import CHECKS, NAMES
+from streamdpc.engine.checks import NAMES
 from streamdpc.engine.core import Engine
 from streamdpc.engine.intake.channels import Channels
+from streamdpc.engine.memory.memory import Journal
+from streamdpc.engine.memory.moments import Moments
 from streamdpc.engine.sizes import Sizes
 from streamdpc.engine.state import State
 
 Values = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
-_STORES = ("seasonality", "regimes")
-
 
 def capture(engine: Engine) -> tuple[Values, Arrays]:
-    window, notes, n = engine.window, engine.window.notes, engine.window.size
-    numbers: Values = {}
-    arrays: Arrays = {
-        "window.rows": window.rows[:n, : len(engine.channels.keys)],
-        "window.times": notes.times[:n],
-        "window.lapse": notes.lapse[:n],
-        "window.surprise": notes.surprise[:n],
-        "window.factors": notes.factors[:n],
+    window, memory, journal, learning = (
+        engine.window,
+        engine.memory,
+        engine.journal,
+        engine.state.learning,
+    )
+    seasonality, arrays = memory.seasonality.capture()
+    parts: dict[str, Arrays] = {
+        "window": window.arrays()
+        | {"rows": window.rows[: window.size, : len(engine.channels.keys)]},
+        "moments": memory.moments._asdict() | {"frame": memory.frame},
+        "history": dict(zip(NAMES, memory.errors, strict=True)),
+        "journal": {
+            "errors": journal.errors[: learning.n_errors],
+            "offers": journal.offers[: learning.n_offers],
+            "about": journal.about[: learning.n_offers],
+        },
     }
-    for i, name in enumerate(NAMES):
-        arrays[f"window.errors.{name}"] = notes.errors[window.fitted : n, i]
-        if CHECKS[i].tail:
-            arrays[f"history.{name}"] = engine.history[i]
-    for name, owner, field in engine.state.named():
-        if not name.startswith("lines."):  # they follow from the history and the settings
-            (numbers if field.number else arrays)[name] = getattr(owner, field.name)
+    arrays |= {f"{part}.{name}": a for part, named in parts.items() for name, a in named.items()}
+    kept = engine.state.kept()
     values = {
         "settings": engine.settings.plain(),
         "channels": engine.channels.keys,
-        "fitted": window.fitted,
         "recorded": window.recorded,
         "sizes": engine.state.sizes._asdict(),
-        "numbers": numbers,
+        "numbers": {name: array.item() for name, array in kept.items() if not array.ndim},
+        "seasonality": seasonality,
     }
-    for name in _STORES:
-        values[name], kept = getattr(engine, name).capture()
-        arrays |= kept
-    return values, arrays
+    return values, arrays | {name: array for name, array in kept.items() if array.ndim}
 
 
 def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     """Put what `capture` gave into a new engine with the same settings."""
-    engine.channels = Channels(values["channels"])
-    window, (n, width) = engine.window, arrays["window.rows"].shape
-    window.reserve(n + 1, values["sizes"]["columns"])
-    window.size, window.fitted, notes = n, values["fitted"], window.notes
-    window.rows[:n, :width] = arrays["window.rows"]
-    notes.surprise[:n] = arrays["window.surprise"]
-    notes.factors[:n] = arrays["window.factors"]
-    notes.times[:n], notes.lapse[:n] = arrays.get("window.times", 0), arrays.get("window.lapse", 0)
-    window.recorded = ({"recorded": n} | values)["recorded"]
-    for name in values.keys() & _STORES:
-        getattr(engine, name).restore(values[name], arrays)
-    for i, name in enumerate(NAMES):
-        notes.errors[window.fitted : n, i] = arrays.get(f"window.errors.{name}", np.nan)
-        engine.history[i] = arrays.get(f"history.{name}", engine.history[i]).copy()
-
-    state, saved = (
-        State(Sizes(**values["sizes"] | {"checks": len(NAMES)})),
-        values["numbers"] | arrays,
-    )
-    for name, owner, field in state.named():
-        if name in saved:
-            setattr(owner, field.name, saved[name])
+    restore_window(engine, values, arrays)
+    memory, state = engine.memory, State(Sizes(**values["sizes"] | {"checks": len(NAMES)}))
+    memory.moments = Moments(*(arrays[f"moments.{name}"].copy() for name in Moments._fields))
+    memory.frame = arrays["moments.frame"].copy()
+    state.restore(values["numbers"] | arrays)
     engine.adopt(state)
-    engine.set_lines()
+    for name in Journal._fields:
+        saved = arrays[f"journal.{name}"]
+        getattr(engine.journal, name)[: len(saved), : saved.shape[1]] = saved
+
+
+def restore_window(engine: Engine, values: Values, arrays: Arrays) -> None:
+    """Restore the channels, the window, the seasons and the past errors."""
+    engine.channels = Channels(values["channels"])
+    window, memory, (n, width) = engine.window, engine.memory, arrays["window.rows"].shape
+    window.reserve(n + 1, values["sizes"]["columns"])
+    memory.move_columns(np.full(window.capacity.columns, -1))
+    window.size, window.recorded = n, ({"recorded": n} | values)["recorded"]
+    window.rows[:n, :width] = arrays["window.rows"]
+    for name, place in list(window.arrays().items())[1:]:
+        place[:] = arrays.get(f"window.{name}", 0)
+    if "seasonality" in values:
+        memory.seasonality.restore(values["seasonality"], arrays)
+    for i, name in enumerate(NAMES):
+        memory.errors[i] = arrays.get(f"history.{name}", memory.errors[i]).copy()

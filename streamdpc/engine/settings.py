@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from streamdpc._archive import hashable
 from streamdpc._validation import whole, whole_or_auto
-from streamdpc.engine.checks import NAMES
+from streamdpc.engine.checks import REASONS
 from streamdpc.engine.intake.kinds import DIFFERENCING, KINDS
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -90,16 +90,6 @@ class Settings:
         }
         return cls(**{**values, **by_channel})
 
-    def periods(self, is_dated: bool, step: float) -> list[float]:
-        """Return the seasons to try: in seconds, given a stream's usual step, or else in rows."""
-        if self.seasons == "auto":
-            return [86_400.0, 604_800.0] if is_dated else []
-        return [
-            float(period[:-1]) if isinstance(period, str) else period * step
-            for period in self.seasons or ()
-            if is_dated or not isinstance(period, str)
-        ]
-
     def kind_of(self, key: Hashable) -> int:
         named = (self.kinds or {}).get(key)
         return KINDS[named] if named else DIFFERENCING[self.differencing]
@@ -109,7 +99,7 @@ class Settings:
 
     @property
     def check_names(self) -> Sequence[str]:
-        return NAMES if self.checks == "all" else self.checks
+        return REASONS if self.checks == "all" else self.checks
 
     @property
     def calibration(self) -> int:
@@ -128,9 +118,9 @@ def _checked_names(checks: Any) -> str | list[str]:
         raise TypeError(f"checks must be 'all' or a list of names, not {checks!r}")
     if list(names) == ["all"]:
         return "all"
-    if not names or not all(name in NAMES for name in names):
-        raise ValueError(f"checks must be 'all' or some of {', '.join(NAMES)}, not {checks!r}")
-    return [name for name in NAMES if name in names]
+    if not names or not all(name in REASONS for name in names):
+        raise ValueError(f"checks must be 'all' or some of {', '.join(REASONS)}, not {checks!r}")
+    return [name for name in REASONS if name in names]
 
 
 def _by_channel(name: str, given: Any) -> dict[Any, Any]:

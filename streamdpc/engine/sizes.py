@@ -17,10 +17,8 @@ class Sizes(NamedTuple):
     channels: int = 0  # those that the model covers
     factors: int = 0
     states: int = 0  # the factors' values that the filter keeps: k + 1 of each
-    depth: int = 1  # the rows that a relation may draw on
     bins: int = 0  # of the season in use
-    pace_bins: int = 0
-    slots: int = 0  # for other normal states
+    room_bins: int = 0
 
     @property
     def entries(self) -> int:
@@ -28,12 +26,17 @@ class Sizes(NamedTuple):
         return self.channels + self.factors
 
     @property
-    def features(self) -> int:
-        return 3 * self.channels
+    def pairs(self) -> int:
+        """Each channel's level and step, side by side."""
+        return 2 * self.channels
 
     @property
-    def slot_channels(self) -> int:
-        return self.slots * self.channels
+    def features(self) -> int:
+        return 4 * self.channels
+
+    @property
+    def pair_block(self) -> int:
+        return 2 * self.channel_block
 
     @property
     def entry_block(self) -> int:

@@ -14,7 +14,7 @@ A struct declares its fields as a dataclass would::
 is handed one pointer. Handing over an array costs about as much as judging a narrow row.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from math import prod
 from typing import Any, ClassVar, NamedTuple, Self, cast, get_args, get_origin
@@ -87,7 +87,7 @@ _Place = tuple[int, int, int, tuple[int, ...]]  # kind, start, stop, shape
 
 class _Layout(NamedTuple):
     places: list[_Place]  # by slot
-    fields: dict[int, Field]  # by slot, for the numbers and the arrays
+    fields: dict[str, tuple[int, Field]]  # the slots of all that outlasts a row, by dotted name
     offsets: Indices  # the places as `lowering.link` wants them
     lengths: list[int]  # of the buffers
 
@@ -97,55 +97,28 @@ def _lay_out(cls: Any, sizes: Hashable) -> _Layout:
     places: list[Any] = []
     fields, ends = {}, [0, 0, 0]
 
-    def place(cls: type[Struct], outer_kind: int) -> None:
+    def place(cls: type[Struct], outer_kind: int, prefix: str) -> None:
         first, start = len(places), ends[RUNNING]
         places.append(None)
         for field in cls._fields.values():
             kind = max(field.kind, outer_kind)
             for part in field.parts:
-                place(part, kind)
+                name = f"{field.name}.{part.__name__.lower()}" if field.several else field.name
+                place(part, kind, f"{prefix}{name}.")
             if field.dtype:
                 shape = tuple(
                     getattr(sizes, d) if isinstance(d, str) else d for d in field.dimensions
                 )
                 words = -(-prod(shape) * field.dtype.itemsize // 8)
-                fields[len(places)] = field
+                if kind != SCRATCH:
+                    fields[prefix + field.name] = len(places), field
                 places.append((kind, ends[kind], ends[kind] + words, shape))
                 ends[kind] += words
         places[first] = RUNNING, start, ends[RUNNING], (ends[RUNNING] - start,)
 
-    place(cls, RUNNING)
+    place(cls, RUNNING, "")
     offsets = [(kind, 8 * start, *shape, 1, 1)[:4] for kind, start, _, shape in places]
     return _Layout(places, fields, np.array(offsets, np.int64), ends)
-
-
-@lru_cache(maxsize=256)
-def _plan_copy(
-    cls: Any, before: Hashable, after: Hashable, moved: frozenset[str]
-) -> tuple[list[list[int]], list[tuple[int, Field]]]:
-    """Return the stretches that stay as they are, and the fields with a ``moved`` dimension.
-
-    A stretch is its buffer, its old start, its new start and its length.
-    """
-    old, new = _lay_out(cls, before), _lay_out(cls, after)
-    stretches, fields = [[RUNNING, 0, 0, 0], [FITTED, 0, 0, 0]], []
-    latest = stretches.copy()
-    for slot, field in old.fields.items():
-        (kind, start, stop, shape), (_, new_start, _, new_shape) = (
-            old.places[slot],
-            new.places[slot],
-        )
-        if kind == SCRATCH or start == stop:
-            continue
-        if moved.intersection(field.dimensions):
-            fields.append((slot, field))
-        elif shape == new_shape:
-            _, source, target, length = latest[kind]
-            if (start, new_start) != (source + length, target + length):
-                latest[kind] = [kind, start, new_start, 0]
-                stretches.append(latest[kind])
-            latest[kind][3] += stop - start
-    return stretches, fields
 
 
 class Struct:
@@ -224,16 +197,15 @@ class Struct:
         """Say whether all that an outermost struct keeps is finite."""
         return all(map(_is_finite, self._buffers[:SCRATCH]))
 
-    def named(self, prefix: str = "") -> Iterator[tuple[str, "Struct", Field]]:
-        """Yield the dotted name, the owner and the field of all that outlasts a row."""
-        for name, field in self._fields.items():
-            if field.several:
-                for part in getattr(self, name):
-                    yield from part.named(f"{prefix}{name}.{type(part).__name__.lower()}.")
-            elif field.parts:
-                yield from getattr(self, name).named(f"{prefix}{name}.")
-            elif field.kind != SCRATCH:
-                yield prefix + name, self, field
+    def kept(self) -> dict[str, np.ndarray]:
+        """Return a view of each field of an outermost struct that outlasts a row, by name."""
+        fields = _lay_out(cast(Hashable, type(self)), self.sizes).fields
+        return {name: self._array(slot, field.dtype) for name, (slot, field) in fields.items()}
+
+    def restore(self, values: Mapping[str, Any]) -> None:
+        """Set those of the `kept` fields that ``values`` has."""
+        for name, place in self.kept().items():
+            place[...] = values.get(name, place)
 
     def resized(self, sizes: Any, **sources: Indices) -> Self:
         """Return a copy with other sizes.
@@ -242,11 +214,7 @@ class Struct:
         An array that changes shape along any other dimension starts from zero.
         """
         new = type(self)(sizes)
-        cls = cast(Hashable, type(self))
-        stretches, fields = _plan_copy(cls, self.sizes, sizes, frozenset(sources))
-        for kind, source, target, n in stretches:
-            new._buffers[kind][target : target + n] = self._buffers[kind][source : source + n]
-        for slot, field in fields:
+        for slot, field in _lay_out(cast(Hashable, type(self)), sizes).fields.values():
             value, place = self._array(slot, field.dtype), new._array(slot, field.dtype)
             for axis, dimension in enumerate(field.dimensions):
                 if dimension in sources:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streamdpc import DPCDetector
+from streamdpc.engine.checks import NAMES
 from streamdpc.engine.model.scaling import FAR
 from tests import synthetic
 
@@ -63,7 +64,7 @@ def test_a_plainly_wrong_return_is_an_alarm():
     assert got.is_anomaly[1008] and got.contributions[1008].argmax() == 2
 
 
-@pytest.mark.parametrize("part", ["model", "shift"])
+@pytest.mark.parametrize("part", ["model", "check"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_state_that_is_not_finite_is_rebuilt_from_the_window(part, value, caplog):
     X = synthetic.panel(0, 2000, 5)
@@ -71,7 +72,10 @@ def test_state_that_is_not_finite_is_rebuilt_from_the_window(part, value, caplog
     detector = DPCDetector()
     detector.process_many(X[:1000])
     state = detector._feed.engine.state
-    (state.model.mean if part == "model" else state.checks[2].level)[3] = value
+    if part == "model":
+        state.model.mean[3] = value
+    else:
+        state.checks[NAMES.index("shift")].mean = value
     got = detector.process_many(X[1000:])
     assert caplog.text.count("rebuilt from its window") == 1
     assert ((got.score >= 0) & (got.score <= 1)).all()

@@ -2,16 +2,18 @@
 
 import warnings
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from streamdpc import DPCDetector
-from streamdpc.engine.checks import CHECKS, novel
+from streamdpc.engine.checks import CHECKS
 from streamdpc.engine.decisions import lines
 from streamdpc.engine.fitting import carried_factors
-from streamdpc.engine.model import faults, seasons, whitening
+from streamdpc.engine.memory import seasons
+from streamdpc.engine.model import departures, faults, life, whitening
 from streamdpc.engine.model import filter as kalman
 from streamdpc.engine.model.components import cold_components, warm_components
 from streamdpc.engine.model.scaling import standardize
@@ -70,8 +72,9 @@ def test_blame_matches_its_formula():
     X = synthetic.panel(0, 501, 6)
     detector = DPCDetector()
     detector.process_many(X[:500])
-    shares = detector.explain_one(dict(enumerate(X[500] + [0, 4, 0, 0, 1, 0]))).contributions
-    model = detector._feed.engine.draft.model
+    detector.score_one(dict(enumerate(X[500] + [0, 4, 0, 0, 1, 0])))
+    model, parts = detector._feed.engine.draft.model, np.empty(6)
+    numba.njit(lambda model, out: faults.explain_surprise(model, out))(model, parts)
 
     def signatures(tuned):
         gain = tuned.covariance @ model.sensors.loadings * model.sensors.precision
@@ -81,7 +84,7 @@ def test_blame_matches_its_formula():
     expected = (now.T @ model.whitener @ model.direction) ** 2
     expected /= np.diag(steady.T @ model.whitener @ steady)
     expected += faults._RECENT * model.suspicion
-    assert_allclose(list(shares.values()), expected / expected.sum(), rtol=1e-6)
+    assert_allclose(parts, expected, rtol=1e-6)
 
 
 def test_lines_read_a_pareto_tail():
@@ -89,7 +92,7 @@ def test_lines_read_a_pareto_tail():
     state = State(Sizes(len(CHECKS), channels=5))
     for check in state.checks:
         check.is_on = True
-    lines.fit_lines(state.lines, state.checks, history, 0.001)
+    lines.fit_lines(state.lines, state.checks, history, 0.001, 10**9)
     weights = np.array([check.tail.weight for check in CHECKS if check.tail])
     assert_allclose(
         state.lines.alarm[state.lines.is_fixed == 0],
@@ -138,15 +141,49 @@ def test_a_seasons_medians_are_those_of_its_last_periods(period):
     with warnings.catch_warnings(action="ignore"):  # some bins are empty
         for b in range(12):
             expected[b] = np.nanmedian(np.nanmean(rows[-len(season.past) :, b], axis=1), axis=0)
+            worst = np.nanmax(rows[-len(season.past) :, b, :, -1], axis=1)  # the last column's rule
+            expected[b, -1] = np.nanmedian(worst)
     assert_allclose(season.usual(np.arange(40)), expected, rtol=1e-5)
 
 
+def judged(x, m=5):
+    """Return the long model as it stands after a last row."""
+    detector = DPCDetector()
+    detector.process_many(synthetic.panel(0, 1500, m))
+    detector.score_one(dict(enumerate(x)))
+    return detector._feed.engine.draft.model.life
+
+
 def test_novelty_is_the_distance_to_the_nearest_moment():
-    X, detector = synthetic.panel(0, 1104, 5), DPCDetector()
-    detector.process_many(X[:1100])
-    check = detector._feed.engine.state.checks[CHECKS.index(novel.Novel)]
-    squares = (check.sample - check.point[:, None]) ** 2
-    assert check.error == pytest.approx(squares.mean(axis=0).min(), abs=1e-5)
+    model = judged([9.0, -9.0, 0.0, 1.0, 2.0])  # a surprise is looked up at once
+    point = model.point * model.gain
+    point[1:10:2] = np.abs(point[1:10:2])
+    squares = (model.known[:, : model.n_known] - point[:, None]) ** 2
+    squares[10:15] *= min(model.rows_since_jump * 0.03, 1)
+    assert model.nearest == squares.sum(axis=0).argmin()
+    assert model.distance == pytest.approx(squares.mean(axis=0).min() + 1e-3, rel=1e-4)
+
+
+@pytest.mark.parametrize("m", [5, 70])
+def test_a_departure_is_the_whitened_distance_of_the_point_or_of_its_worst_entry(m):
+    model = judged(np.random.default_rng(0).normal(size=m).tolist(), m)
+    blocks = np.split(model.relations, 2 * m // model.relations.shape[1])
+    precision, u = block_diag(*blocks), (model.point - model.usual)[: 2 * m]
+    worst = ((precision @ u) ** 2 / np.diag(precision)).max() * whitening.lone_weight(2 * m)
+    depart = numba.njit(lambda model, room: departures.depart(model, model.relations, room))
+    expected = max(u @ precision @ u / (2 * m), worst)
+    assert depart(model, np.empty((3, 2 * m))) == pytest.approx(expected)
+
+
+def test_moments_match_plain_running_means():
+    model, rows = judged([0.0] * 5), synthetic.panel(1, 300, 5) / 10
+    last = np.r_[rows[:1], rows[:-1]]
+    slow, motion = rows.copy(), np.zeros_like(rows)
+    for t in range(1, len(rows)):
+        slow[t] = slow[t - 1] + max(0.03, 1 / (t + 1)) * (rows[t] - slow[t - 1])
+        motion[t] = 0.9 * motion[t - 1] + 0.1 * np.abs(rows[t] - last[t])
+    expected = np.stack([(rows + last) / 2, rows - last, slow, motion], 1)
+    assert_allclose(life.described(model, rows, rows), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("growth", "fewest", "most"), [(0.0, 9, 13), (1.0, 24, 30)])

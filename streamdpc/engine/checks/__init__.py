@@ -12,7 +12,10 @@ from streamdpc.engine.checks.silent import Silent
 from streamdpc.engine.checks.spike import Spike
 from streamdpc.engine.checks.stuck import Stuck
 
-Checks = tuple[Spike, Noise, Shift, Drift, Common, Stuck, Silent, Season, Novel]
+# An alarm's reason is the first of these that objects, so the more telling ones come first.
+Checks = tuple[Spike, Common, Stuck, Silent, Noise, Shift, Season, Drift, Novel]
 
 CHECKS = get_args(Checks)
 NAMES = tuple(check.__name__.lower() for check in CHECKS)
+# The order in which users, and saved settings, have always had them.
+REASONS = tuple(dict.fromkeys(("spike", "noise", "shift", "drift", "common", *NAMES)))

@@ -20,25 +20,28 @@ class Tail(NamedTuple):
     weight: float = 0.1  # its part of the false alarms, beside the other checks' weights
     fraction: float = 0.1  # the top share of the errors to which the tail is fitted
     steepest: float = 1.0  # a heavier tail than this is made of events, not of noise
+    span: float = 10.0  # the rows that it takes to have an error that says something new
+    least: float = 1e-12  # a smaller error is never suspect, however steady the stream has been
 
 
 class Check(Struct):
     """One question about a row. Its name, and an alarm's reason, is its class's in lower case.
 
     A subclass declares its state as fields: see `structs`. `measure` and `blame` are compiled,
-    so they use loops and make no arrays.
+    so they use loops and make no arrays. They read the model, and write only their own fields.
     """
 
     # With None the line is not read off past errors: it is at an error of 1.
     tail: ClassVar[Tail | None] = Tail()
     # A sudden check reports events and not states. Its alarms take the top of the scale.
     is_sudden: ClassVar[bool] = False
+    say: ClassVar[float] = 1.0  # its weight in the mean that ranks rows
     may_hold: ClassVar[bool] = True  # its suspicions keep rows out of the window
     # A feed of nothing but prices has spells and trends as a matter of course.
     suits_prices: ClassVar[bool] = True
 
     is_on: bool = fitted()
-    line: float = fitted()  # the error that is an alarm
+    handicap: float = fitted()  # if set, the others can outvote it by no more than this
     # A running mean should stop here, a little over the lines, so that it falls back as soon
     # after a huge fault as after a small one.
     ceiling: float = fitted()
@@ -49,16 +52,12 @@ class Check(Struct):
         The fields still hold their old values, with any new channel's at zero.
         """
 
-    def forget(self) -> None:
-        """Drop any memory that outlasts the window, since the user has asked for a new normal."""
-
     @compiled_method
-    def measure(self, model: Model, calm_rows: int) -> float:
+    def measure(self, model: Model) -> float:
         """Take in the row that the model has just followed, and return its error.
 
         That is a square, near 1 on a normal row, since lines are read off its spread. Return 0
-        only if the check cannot judge the row. ``calm_rows``
-        counts the unsuspected rows just before this one.
+        only if the check cannot judge the row.
         """
         raise NotImplementedError
 

@@ -18,8 +18,9 @@ _LARGEST = 36.0
 
 
 class Common(Check):
-    tail: ClassVar[Tail | None] = Tail(weight=0.3, fraction=0.05, steepest=0.7)
+    tail: ClassVar[Tail | None] = Tail(weight=0.3, fraction=0.05, steepest=0.7, span=1)
     is_sudden: ClassVar[bool] = True
+    say: ClassVar[float] = 0.5
 
     autoregression: Array = fitted("channels")
     weight: Array = fitted("channels")  # the inverse variance of what that leaves
@@ -29,10 +30,11 @@ class Common(Check):
     def refit(self, model: Model, past: Past, afresh: bool) -> None:
         _fit(self, past.believed, past.least_variance)
 
-    def measure(self, model: Model, calm_rows: int) -> float:
+    def measure(self, model: Model) -> float:
         m, total, largest, scale = self.last.shape[0], 0.0, 0.0, 1 / model.allowance
         for j in range(m):
-            news = model.usable[j] - self.autoregression[j] * self.last[j]
+            mean = model.mean[j] if abs(model.mean[j]) > 3 else 0.0  # in a state far from its own
+            news = model.usable[j] - mean - self.autoregression[j] * (self.last[j] - mean)
             self.last[j] = model.believed[j]
             square = news * news * self.weight[j] * scale
             self.part[j] = 1.0 if np.isnan(square) else min(square, _LARGEST)

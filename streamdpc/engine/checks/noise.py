@@ -14,12 +14,12 @@ _LONE = 3
 
 
 @inlined
-def with_surprise(mean: float, unit: float, model: Model, calm_rows: int) -> float:
+def with_surprise(mean: float, unit: float, model: Model) -> float:
     """Return a running mean with the latest surprise, in ``unit``, taken in.
 
     A lone spike is no noise, but one surprise after another is.
     """
-    weight = min(model.tolerance / model.surprise, 1.0) if calm_rows >= _LONE else 1.0
+    weight = min(model.tolerance / model.surprise, 1.0) if model.calm_rows >= _LONE else 1.0
     return mean + weight * _RATE * (unit * min(model.surprise, model.tolerance) - mean)
 
 
@@ -33,7 +33,7 @@ class Noise(Check):
         if afresh:
             self.mean = 1.0
 
-    def measure(self, model: Model, calm_rows: int) -> float:
-        error = with_surprise(self.mean, 1.0, model, calm_rows)
+    def measure(self, model: Model) -> float:
+        error = with_surprise(self.mean, 1.0, model)
         self.mean = min(error, self.ceiling)
         return error

@@ -1,4 +1,4 @@
-"""Is this wrong for the time of day, week or cycle? So is the absence of what comes on schedule."""
+"""Is this wrong for the time of day, week or cycle?"""
 
 from typing import ClassVar
 
@@ -7,7 +7,7 @@ import numpy as np
 from streamdpc._compile import Array
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.model import Model
-from streamdpc.engine.model.seasons import bin_at
+from streamdpc.engine.model.profile import bin_at
 from streamdpc.engine.structs import running, scratch
 
 _RATE = 0.2
@@ -16,14 +16,17 @@ _LARGEST = 12.0
 
 
 class Season(Check):
-    tail: ClassVar[Tail | None] = Tail(steepest=0.45)  # its own alarms are in its history
+    tail: ClassVar[Tail | None] = Tail(
+        weight=0.03, steepest=0.5
+    )  # its own alarms are in its history
+    say: ClassVar[float] = 2.0
     may_hold: ClassVar[bool] = False  # its reference does not come from the window
     suits_prices: ClassVar[bool] = False
 
     mean: Array = running("channels")  # of the departures from the profile, in usual errors
     part: Array = scratch("channels")
 
-    def measure(self, model: Model, calm_rows: int) -> float:
+    def measure(self, model: Model) -> float:
         profile, m = model.profile, self.mean.shape[0]
         n = profile.level.shape[0]
         b = bin_at(profile, model.position)
@@ -40,18 +43,7 @@ class Season(Check):
             mean = self.mean[j] = mean if abs(mean) > 1e-9 else 0.0
             self.part[j] = mean * mean
             total += mean * mean
-        error = total / count if count else 0.0
-
-        states = model.states
-        for slot in range(states.due.shape[0]):
-            late, leeway = model.position - states.due[slot], states.leeway[slot, 0]
-            missed = states.last_seen[slot] < states.due[slot] - 3 * leeway
-            if states.due[slot] and 0 <= late < leeway / 4 and missed:
-                error = max(error, self.ceiling)
-                for j in range(m):
-                    gone = (model.values[j] - states.mean[slot, j]) * states.per_unit[slot, j]
-                    self.part[j] = 0.0 if np.isnan(gone) else min(abs(gone), 1e6) ** 2
-        return error
+        return total / count if count else 0.0
 
     def blame(self, model: Model, out: Array) -> None:
         for j in range(out.shape[0]):

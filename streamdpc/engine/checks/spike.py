@@ -4,13 +4,17 @@ from typing import ClassVar
 
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.model import Model
+from streamdpc.engine.model.refit import Past
 
 
 class Spike(Check):
     # The squared error of Student's t with 3 degrees of freedom has a tail of slope 2/3. Anything
     # much heavier has no variance.
-    tail: ClassVar[Tail | None] = Tail(weight=0.7, fraction=0.05, steepest=0.7)
+    tail: ClassVar[Tail | None] = Tail(weight=0.7, fraction=0.05, steepest=0.7, span=1)
     is_sudden: ClassVar[bool] = True
 
-    def measure(self, model: Model, calm_rows: int) -> float:
+    def refit(self, model: Model, past: Past, afresh: bool) -> None:
+        self.handicap = 0.3  # the slower checks pass over a lone spike
+
+    def measure(self, model: Model) -> float:
         return model.surprise * model.scaling.excess**2

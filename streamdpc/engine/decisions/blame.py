@@ -1,58 +1,56 @@
-"""Explain a row as the check that speaks for it sees it: who is to blame, and by how much."""
+"""Explain a row as the checks that speak for it see it: who is to blame, and by how much."""
 
 import numpy as np
 from numba import literal_unroll
 
-from streamdpc._compile import Array, inner_kernel, lean_kernel
+from streamdpc._compile import Array, inner_kernel, lean_kernel, outlined
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.expectation import expect
-from streamdpc.engine.decisions.visits import explain_stray
+from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.intake.kinds import OVERFLOW, as_reading, least_value
 from streamdpc.engine.model.resolution import one_step
-from streamdpc.engine.model.seasons import bin_at
 from streamdpc.engine.state import State
 
-NOVEL, SEASON = NAMES.index("novel"), NAMES.index("season")
+_SHIFT = NAMES.index("shift")
 
 
-@inner_kernel
-def _attribute(state: State, leader: int, is_fault: bool) -> None:
-    model, checks, i = state.model, state.checks, 0
-    if state.visit.has_strayed and leader == NOVEL:
-        explain_stray(state.visit, model, state.parts, state.expected)
-        return
+@outlined
+def _attribute(state: State) -> None:
+    """Fill in the state's parts and expected values.
+
+    A second check adds less blame than the leader, so that a stuck sensor hides no other.
+    A spike gets a second opinion from the long model, which knows more states than the window.
+    """
+    model, checks, parts, own, i = state.model, state.checks, state.parts, state.expected, 0
+    leader, second, weight = state.leader, state.second, 0.6
+    if state.lines.is_sudden[leader]:
+        second = _SHIFT if leader == SPIKE else -1
+        weight = weight if state.learning.held_rows else 1.5
+    for j in range(parts.shape[0]):
+        parts[j] = 0.0
     for check in literal_unroll(checks):
-        if i == leader:
-            check.blame(model, state.parts)
+        if (i == leader) | (i == second):
+            check.blame(model, own)
+            total = 1e-300 if i == leader else 1.0
+            for j in range(parts.shape[0]):
+                total += own[j]
+            for j in range(parts.shape[0]):
+                parts[j] += own[j] / total * (1.0 if i == leader else weight)
         i += 1  # noqa: SIM113
-    expect(model, state.parts, is_fault, state.expected)
-    for j in range(state.expected.shape[0] if state.visit.is_excused else 0):
-        state.expected[j] = model.believed[j]  # the relations are those of another state
-    n = model.profile.level.shape[0]
-    for j in range(state.expected.shape[0] if n and is_fault and leader == SEASON else 0):
-        b = bin_at(model.profile, model.position)
-        if model.profile.weight[b, j]:
-            state.expected[j] = model.profile.level[b, j]
+    expect(state, leader, state.is_alarm)
 
 
 @lean_kernel
-def explain(
-    state: State, leader: int, is_alarm: bool, row: Array, shares: Array, expected: Array
-) -> None:
+def explain(state: State, row: Array, shares: Array, expected: Array) -> None:
     """Give each column of the ``row`` just judged its share, and its expected reading or NaN."""
-    scaling = state.model.scaling
-    _attribute(state, leader, is_alarm)
+    _attribute(state)
     n_overflowing = 0.0
     for j in range(shares.shape[0]):
         shares[j], expected[j] = abs(row[j]) >= OVERFLOW, np.nan
         n_overflowing += shares[j]
     total = n_overflowing + 1e-300
-    for j in range(state.parts.shape[0]):
-        column, value = (
-            scaling.columns[j],
-            scaling.centre[j] + state.expected[j] / scaling.per_unit[j],
-        )
-        expected[column] = as_reading(state.intake, column, value)
+    for j, column in enumerate(state.model.scaling.columns):
+        expected[column] = as_reading(state.intake, column, state.expected[j])
         if not n_overflowing:
             shares[column] = state.parts[j]
             total += state.parts[j]
@@ -63,19 +61,13 @@ def explain(
 @inner_kernel
 def is_negligible(state: State, leader: int) -> bool:
     """Say whether most of the blame is on departures of one step, or under ``min_change``."""
-    model, scaling = state.model, state.model.scaling
-    small = total = 0.0
-    attributed = False
-    for j in range(state.parts.shape[0]):
-        least = max(least_value(state.intake, scaling.columns[j]), one_step(model.resolution, j))
-        if np.isnan(model.readings[j]):  # a silent or stuck channel is no small matter
-            least = 0.0
-        if least and not attributed:
-            _attribute(state, leader, least > 0)
-            attributed = True
-        if least:
-            expected = scaling.centre[j] + state.expected[j] / scaling.per_unit[j]
-            small += state.parts[j] * (abs(model.values[j] - expected) < least)
-    for j in range(state.parts.shape[0]):
-        total += state.parts[j]
-    return attributed and 2 * small > total
+    model, small, attributed = state.model, 0.0, False
+    for j, column in enumerate(model.scaling.columns):
+        least = max(least_value(state.intake, column), one_step(model.resolution, j))
+        if least and not np.isnan(model.readings[j]):  # a silent or stuck one is no small matter
+            if not attributed:
+                state.leader, state.second, state.is_alarm = leader, -1, True
+                _attribute(state)
+                attributed = True
+            small += state.parts[j] * (abs(model.values[j] - state.expected[j]) < least)
+    return small > 0.5

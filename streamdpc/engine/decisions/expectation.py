@@ -1,60 +1,76 @@
 """Say what each channel should have read, free of the fault that an alarm is about."""
 
+from typing import Any
+
 import numpy as np
 
-from streamdpc._compile import Array, inner_kernel
-from streamdpc.engine.model.model import Model
-from streamdpc.engine.model.relations import trace
+from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc.engine.checks import NAMES
+from streamdpc.engine.model.departures import leave_out, peel
+from streamdpc.engine.model.life import level_of, nearest_entry
+from streamdpc.engine.model.profile import bin_at
+from streamdpc.engine.state import State
 
+_SPIKE, _NOISE, _SHIFT, _SEASON, _DRIFT, _NOVEL = map(
+    NAMES.index, ("spike", "noise", "shift", "season", "drift", "novel")
+)
 # A channel with this share of the largest blame may be at fault.
-_BLAMED = 0.5
-_MOST_CORRECTIONS = 8
-_SIGNIFICANT = 9.0  # three deviations
-# A channel that leads the others is not foretold by them. If they have this many times the weight
-# of its own relation, they still tell how far it is off.
-_LEADS = 10.0
+_BLAMED = 0.25
 
 
 @inner_kernel
-def expect(model: Model, parts: Array, is_fault: bool, out: Array) -> None:
-    """Fill ``out`` with standardised values, given each channel's part in the blame."""
-    relations, room, m = model.relations, model.expectation_room, out.shape[0]
-    left, weights, along, unit, fault = room[0], room[1], room[2], room[3], room[4]
-    most = 0.0
+def _given_others(whitener: Array, room: Array, j: int) -> tuple[float, float, float, float]:
+    """Return what the others expect of a channel's level and step, and with what variances."""
+    a, b, width = 2 * j, 2 * j + 1, whitener.shape[1]
+    aa, ab, bb = whitener[a, a % width], whitener[a, b % width], whitener[b, b % width]
+    inverse = 1 / (aa * bb - ab * ab)
+    level = room[2, a] + room[0, a] - (bb * room[1, a] - ab * room[1, b]) * inverse
+    step = room[2, b] + room[0, b] - (aa * room[1, b] - ab * room[1, a]) * inverse
+    return level, step, bb * inverse, aa * inverse
+
+
+@inlined
+def expect(state: State, leader: int, is_fault: bool) -> None:
+    """Fill in the state's expected values, given its parts in the blame.
+
+    A channel should read what the unblamed ones call for. To that is added how far it was from
+    that at its last good row, as far as such a gap lasts.
+    """
+    model, life, out = state.model, state.model.life, state.expected
+    checks: Any = state.checks
+    pairs, slows, m, most = checks[_SHIFT].room, checks[_DRIFT].room, out.shape[0], 0.0
     for j in range(m):
-        carried = (
-            relations.reference_residual[j] if relations.is_trusted[j] else relations.foretold[j]
+        most = max(most, state.parts[j])
+    is_new = state.lines.is_sudden[leader] > 0 and not state.learning.held_rows
+    # A surprise smears over related channels, so there the others must be wrong without the first.
+    is_smeared = is_fault and leader in (_SPIKE, _NOISE)
+    least = (1.0 if is_smeared else _BLAMED) * most if is_fault and most else np.inf
+    for j in range(m):
+        out[j] = np.isnan(model.readings[j]) or state.parts[j] >= least
+    if is_smeared:
+        peel(life, life.relations, pairs, out)
+    else:
+        leave_out(life, life.relations, pairs, out)
+    leave_out(life, life.reference, slows, out)
+    for j in range(m):
+        level, step, of_level, of_step = _given_others(life.relations, pairs, j)
+        slow, of_slow = (
+            slows[2, j] + slows[0, j],
+            1 / life.reference[j, j % life.reference.shape[1]],
         )
-        out[j] = relations.prediction[j] + carried
-        weights[j], fault[j], most = (
-            1 / (relations.spread[j] ** 2 + 1e-300),
-            0.0,
-            max(most, parts[j]),
-        )
-        left[j] = model.believed[j] - out[j]
-    for _ in range(_MOST_CORRECTIONS if is_fault else 0):
-        trace(relations, left, weights, along, unit)
-        worst, part = -1, _BLAMED * most
+        level += life.wander[j] * slow
+        lasts = (4 * of_level - of_step) / (4 * of_level + of_step)
+        lasts = max(lasts, life.wander[j] * of_slow / (of_slow + of_level))
+        good = level_of(life, j) - life.point[2 * j + 1] / 2
+        if out[j] and not (is_new and good == good):
+            good = (life.last_calm[j] - life.centre[j]) * life.per_unit[j]
+            lasts **= life.rows_since_calm
+        z = level + step / 2 + (lasts * (good - level + step / 2) if good == good else 0.0)
+        if out[j] and is_fault and leader == _NOVEL:
+            z = nearest_entry(life, 2 * j) + life.wander[j] * nearest_entry(life, 2 * m + j)
+        out[j] = life.centre[j] + z / life.per_unit[j]
+    if is_fault and leader == _SEASON:
+        b, scaling = bin_at(model.profile, model.position), model.scaling
         for j in range(m):
-            square = (
-                along[j] ** 2 / unit[j]
-                if unit[j] > _LEADS * weights[j]
-                else left[j] ** 2 * weights[j]
-            )
-            if parts[j] >= part and square > _SIGNIFICANT:
-                worst, part = j, parts[j]
-        if worst < 0:
-            break
-        leads = unit[worst] > _LEADS * weights[worst]
-        size = along[worst] / unit[worst] if leads else left[worst]
-        fault[worst] += size
-        for j in range(m):
-            for k in range(int(relations.n_sources[j])):
-                out[j] -= size * relations.coefficient[j, k] * (relations.source[j, k] == worst)
-            left[j] = model.believed[j] - fault[j] - out[j]
-    for j in range(m if is_fault else 0):
-        for k in range(int(relations.n_sources[j]) if parts[j] < most and not fault[j] else 0):
-            if parts[relations.source[j, k]] >= _BLAMED * most and relations.lag[j, k]:
-                out[j] = model.believed[j]  # its source's earlier faults are not known
-        if fault[j] and unit[j] > _LEADS * weights[j] and not np.isnan(model.usable[j]):
-            out[j] = model.believed[j] - fault[j]
+            if model.profile.weight[b, j]:
+                out[j] = scaling.centre[j] + model.profile.level[b, j] / scaling.per_unit[j]

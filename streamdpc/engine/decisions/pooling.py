@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc._compile import Array, inner_kernel
 from streamdpc.engine.checks import NAMES
-from streamdpc.engine.decisions.lines import NO_ERROR, Lines
+from streamdpc.engine.decisions.lines import Lines
+from streamdpc.engine.memory.memory import NO_ERROR
 
 # Only this check tells news from a change that is under way: in a hold, or under a stale model.
 SPIKE = NAMES.index("spike")
@@ -17,58 +18,57 @@ SPIKE = NAMES.index("spike")
 STATUSES = ("warming_up", "normal", "anomaly", "shifted", "rebaselined")
 WARMING_UP, NORMAL, ANOMALY, SHIFTED, REBASELINED = range(5)
 
-# Over the line, a row ranks higher the more checks agree, and the larger a sudden error is.
-_STEEPNESS = 2.0
-# Under the lines the evidence is a soft maximum, this sharp.
-_SHARPNESS = 3.0
+# A row is suspect if the checks' mean is over 0, or if one alone is this far over its watch line.
+_ALONE = 0.3
 
 
 class Evidence(NamedTuple):
-    suspicion: float  # against the watch lines
-    overall: float  # against the alarm lines
-    sudden: float  # the same, from the sudden checks alone
-    agreement: float  # the checks' mean evidence, each within -1 and 1
-    leader: int  # the check that speaks for the row
+    suspicion: float  # the most against a watch line
+    excess: float  # the same as a plain logarithm, of the checks that a schedule may excuse
     is_certain: bool  # a check with a fixed line alarms, and those are not a matter of chance
-
-
-@inlined
-def weigh(log_errors: Array, lines: Lines, is_stale: bool, held: bool) -> Evidence:
-    suspicion = overall = sudden = -np.inf
-    leader = sudden_leader = certain_leader = 0
-    certain, total, agreement, count = False, 1e-300, 0.0, 0
-    for i in range(log_errors.shape[0]):
-        if lines.is_on[i] and (i == SPIKE or not is_stale):
-            error, typical = log_errors[i], lines.typical[i]
-            if error <= (0.0 if lines.is_fixed[i] else NO_ERROR):
-                continue
-            if lines.may_hold[i]:
-                suspicion = max(suspicion, (error - lines.watch[i]) / (lines.watch[i] - typical))
-            evidence = (error - lines.alarm[i]) / (lines.alarm[i] - typical)
-            total, count = total + np.exp(_SHARPNESS * min(max(evidence, -1.0), 0.0)), count + 1
-            agreement += min(max(evidence, -1.0), 1.0)
-            if evidence > 0 and lines.is_fixed[i]:
-                certain, certain_leader = True, i
-            if evidence > overall:
-                overall, leader = evidence, i
-            if evidence > sudden and lines.is_sudden[i] and (i == SPIKE or not held):
-                sudden, sudden_leader = evidence, i
-    if overall <= 0:  # several checks near their lines say more than one
-        overall = np.log(total / max(count, 1)) / _SHARPNESS
-    if certain and not lines.may_hold[leader]:  # that one is vaguer about the cause
-        leader = certain_leader
-    leader = sudden_leader if sudden > 0 else leader
-    return Evidence(suspicion, overall, sudden, agreement / max(count, 1), leader, certain)
+    is_alarm: bool
+    mean: float  # of all the checks' evidence, which ranks the row
+    leader: int  # the check that speaks for the row
+    second: int  # the next that objects, or -1
 
 
 @inner_kernel
-def score_and_status(evidence: Evidence, held: bool) -> tuple[float, int]:
-    """The odds of the score grow slowly, so large errors keep their order."""
-    if evidence.overall > 0:
-        odds = 1.0 + _STEEPNESS * (1.0 + evidence.agreement + max(evidence.sudden, 0.0))
-    else:
-        odds = np.exp(evidence.overall)
-    score = odds / (1.0 + odds)
-    if score <= 0.5:
-        return score, NORMAL
-    return score, SHIFTED if held and evidence.sudden <= 0 else ANOMALY
+def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bool) -> Evidence:
+    """Weigh a row's errors. ``room`` is taken off them for the alarm, but not for learning."""
+    suspicion = most = apart = -np.inf
+    excess = total = says = unease = holding = 0.0
+    leader, second, certain = 0, -1, False
+    for i in range(log_errors.shape[0]):
+        error, typical, is_fixed = log_errors[i], lines.typical[i], lines.is_fixed[i]
+        if not lines.is_on[i] or (is_stale and i != SPIKE) or error <= (not is_fixed) * NO_ERROR:
+            continue
+        rank = (error - typical) / lines.spread[i] - 1
+        rank = np.log1p(rank) if rank > 0 else max(rank, -1.5)
+        apart, rank = max(apart, rank - lines.handicap[i]), lines.say[i] * rank
+        total, says, certain = total + rank, says + lines.say[i], certain or is_fixed > 0
+        if lines.may_hold[i]:
+            suspicion = max(suspicion, (error - lines.watch[i]) / (lines.watch[i] - typical))
+            unease, holding = unease + rank, holding + lines.say[i]
+            if not is_fixed:
+                excess, error = max(excess, error - lines.watch[i]), error - room
+        evidence = (error - lines.alarm[i]) / (lines.alarm[i] - typical)
+        if most > 0 and not lines.is_sudden[i]:
+            second = i if second < 0 and evidence > 0 else second
+        elif evidence > most and not (held and lines.is_sudden[i] and i != SPIKE):
+            most, leader = evidence, i
+    if holding and not certain:
+        suspicion = max(suspicion - (not is_stale) * _ALONE, unease / holding)
+    mean = max(total / says, apart) if says else -1.5
+    return Evidence(suspicion, excess, certain, most > 0, mean, leader, second)
+
+
+@inner_kernel
+def score_and_status(
+    evidence: Evidence, lift: float, lines: Lines, held: bool
+) -> tuple[float, int]:
+    """Any one check can raise an alarm. On either side of the line, their mean ranks the rows."""
+    odds = np.exp(evidence.mean + lift)
+    if not evidence.is_alarm:
+        return 0.5 * odds / (odds + 0.3), NORMAL
+    is_shifted = held and not lines.is_sudden[evidence.leader]
+    return 1 - 0.5 / (1 + odds), SHIFTED if is_shifted else ANOMALY

@@ -39,7 +39,7 @@ class Intake(Struct):
     n_returns: Array = running("columns")
     fast_variance: Array = running("columns")
     slow_variance: Array = running("columns")
-    last_square: Array = running("columns")
+    last_return: Array = running("columns")
     n_bad_prices: Array = running("columns")
     has_news: bool  # the latest row had a channel's first bad price
 
@@ -96,8 +96,10 @@ def _in_deviations(intake: Intake, j: int, change: float) -> float:
     if not change:  # a pegged or untraded price says nothing of how far it moves when it does
         return 0.0
     if known:
-        square = min(square, max(_LARGEST_SQUARE * unit * unit, intake.last_square[j]))
-    intake.last_square[j] = change * change
+        last = intake.last_return[j]
+        shown = min(last * last, (last + change) ** 2)  # the way back from a bad tick shows nothing
+        square = min(square, max(_LARGEST_SQUARE * unit * unit, shown))
+    intake.last_return[j] = change
     square /= intake.age[j]
     intake.n_returns[j] = n
     intake.fast_variance[j] += max(_FAST, 1 / n) * (square - intake.fast_variance[j])

@@ -15,28 +15,20 @@ _FEWEST_RISES = 10
 _MOST_FALLS = 0.05
 
 
-def recognise_any(
-    intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int, columns: list[int]
-) -> bool:
-    """Look for totals among these columns, and say whether there was one."""
-    found = [
-        j for j in columns if intake.kind[j] == usual != PRICE and _recognise(intake, j, rows[:, j])
-    ]
-    for j in found:
-        logger.warning(
-            "%.80r only rises, so it is scored as a running total; its kind can be set to level",
-            keys[j],
-        )
-    return bool(found)
-
-
-def recant_any(intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int) -> bool:
-    """Say whether a column that was taken for a total has turned out to be none."""
-    taken = np.flatnonzero(intake.kind == FOUND_TOTAL).tolist() if intake.any_converted else ()
-    wrong = [j for j in taken if _recant(intake, j, rows[:, j], usual)]
-    for j in wrong:
-        logger.warning("%.80r has been falling, so it is no running total after all", keys[j])
-    return bool(wrong)
+def review(
+    intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int, new: list[int]
+) -> None:
+    """Look for totals among the ``new`` columns, and for supposed ones that are none."""
+    for j in np.flatnonzero(intake.kind == FOUND_TOTAL).tolist():
+        if _recant(intake, j, rows[:, j], usual):
+            logger.warning("%.80r has been falling, so it is no running total after all", keys[j])
+    for j in new:
+        if intake.kind[j] == usual != PRICE and _recognise(intake, j, rows[:, j]):
+            logger.warning(
+                "%.80r only rises, so it is scored as a running total; "
+                "its kind can be set to level",
+                keys[j],
+            )
 
 
 def _recognise(intake: Intake, j: int, column: Array) -> bool:

@@ -73,7 +73,7 @@ def take_fault_out(model: Model, finely: bool) -> None:
     delay would surprise the filter in turn, and the alarm would feed itself.
     """
     fault, along, unit = model.fault, model.channel_room, model.unit_fault
-    enough = model.tolerance * model.inflation * model.errors.shape[0]
+    enough = model.tolerance * model.allowance * model.inflation * model.errors.shape[0]
     _project(model, model.direction, along)
     for j in range(fault.shape[0]):
         model.suspicion[j] += MEAN_RATE * along[j] * along[j] / unit[j]

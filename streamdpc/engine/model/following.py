@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined
+from streamdpc._compile import Array, inlined, inner_kernel
 from streamdpc.engine.intake.kinds import Intake
+from streamdpc.engine.memory.moments import JUMP, MOTION, STEP
 from streamdpc.engine.model.faults import take_fault_out
-from streamdpc.engine.model.gaps import MEAN_RATE
+from streamdpc.engine.model.gaps import MEAN_RATE, PLAINLY_WRONG, interrupt, is_adrift
+from streamdpc.engine.model.life import describe, familiarity, look_up, loudness
 from streamdpc.engine.model.model import Model
-from streamdpc.engine.model.relations import keep_record, relate
 from streamdpc.engine.model.resolution import note_value
 from streamdpc.engine.model.scaling import standardize_row
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
@@ -15,33 +16,38 @@ from streamdpc.engine.model.whitening import distance, fill_missing
 
 # The cosine above which two surprises point the same way.
 _ALIKE = 0.5
-# A surprise of this many times the tolerance is a jump, and no wandering.
-JUMP = 4.0
 # A correction rests on the rows before it, so one after another can run away. Past this share of
 # recent rows only plain faults are taken out, and the filter, which is stable, is left to itself.
 _TOO_OFTEN = 0.5
 # A surprise under this many times the tolerance is as likely noise, and correcting it does harm.
 _CLEAR = 1.25
+# A channel is loud when it moves by this many of the window's usual steps.
+_LOUD = 3.0
 
 
-@inlined
-def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: bool) -> None:
-    """Take in a window's row. Surprises are divided by ``allowance``.
+@inner_kernel
+def follow(
+    model: Model, row: Array, stuck: Array, heeds: bool, allowance: float, take_jumps: bool
+) -> None:
+    """Take in a window's row, but for channels with ``stuck`` over 1.
 
-    A surprise is dropped as a spike. If it repeats, or with ``take_jumps``, it moves the mean.
+    Surprises are divided by ``allowance``. One is dropped as a spike. If it repeats, or with
+    ``take_jumps``, it moves the mean.
     """
+    interrupt(model.gaps, model.lapse)
     standardize_row(model.scaling, row, model.values, model.readings)
     for j in range(model.values.shape[0]):
         note_value(model.resolution, j, model.values[j])
     for j in range(model.values.shape[0]):
         model.suspicion[j] *= 1 - MEAN_RATE if model.suspicion[j] > 1e-6 else 0.0
-        model.readings[j] += np.nan if model.is_ignored[j] else 0.0
+        model.readings[j] += np.nan if heeds & (stuck[j] > 1) else 0.0
     model.allowance = allowance
     whole = predict(model)
     innovate(model)
     size, alike = _measure(model, whole)
     model.surprise = max(size / (model.inflation * allowance), 1e-12)
-    repeats = alike and model.was_surprised
+    after_surprise = model.was_surprised
+    repeats = alike and after_surprise
     model.was_surprised = model.surprise > model.tolerance
     if model.was_surprised:
         is_clear = model.surprise > _CLEAR * model.tolerance and model.surprise_rate < _TOO_OFTEN
@@ -50,12 +56,43 @@ def follow(model: Model, row: Array, allowance: float, take_jumps: bool, calm: b
     for j in range(model.fault.shape[0]):  # an echo in a channel that follows is no jump
         fault = model.fault[j]
         again = fault * model.last_fault[j] > 0
-        model.jump[j], model.last_fault[j] = fault * (take_jumps or (repeats and again)), fault
+        model.jump[j] = fault * (take_jumps or (repeats and again))
     absorb(model, whole)
     reconstruct(model, model.believed, model.reading_state, model.reconstruction)
-    relate(model.relations, model.believed, model.usable, whole, calm)
-    keep_record(
-        model.relations, model.scaling.per_unit, model.surprise > JUMP * model.tolerance, calm
+    _place_in_life(model, after_surprise, model.lapse > 0)
+
+
+@inner_kernel
+def _place_in_life(model: Model, after_surprise: bool, after_outage: bool) -> None:
+    """Describe the row as a moment, and find the known one that is most like it."""
+    life, scaling, has_jumped, has_spike = model.life, model.scaling, after_outage, False
+    is_judge = life.excuse < 10  # the window cannot tell spikes in a state that is not its own
+    for j in range(life.now.shape[0]):
+        guess = scaling.centre[j] + model.believed[j] / scaling.per_unit[j]
+        is_missing = np.isnan(model.readings[j])
+        is_back = (life.is_absent[j] > 0) & (not is_missing)
+        life.is_absent[j] = is_missing & is_adrift(model.gaps, j)
+        life.now[j] = guess if is_missing else model.values[j]
+        is_spike = (model.fault[j] != 0) & (model.last_fault[j] == 0) & is_judge
+        life.cleaned[j], model.last_fault[j] = guess if is_spike else life.now[j], model.fault[j]
+        has_spike |= is_spike
+        life.last[j] = life.cleaned[j] if is_back | after_outage else life.last[j]
+        step = abs(life.cleaned[j] - life.last[j]) * life.per_unit[j]
+        has_jumped |= is_back | ((model.jump[j] != 0) & (step > 0)) | (step > PLAINLY_WRONG)
+    life.has_spike = has_spike
+    describe(life, has_jumped, model.calm_rows > 0)
+    loudest, loud = loudness(life, model.usual_step, scaling.per_unit)
+    look_up(life, model.was_surprised or after_surprise or loud > _LOUD)
+    # The window is no judge of a state that is louder than its own, or of the way into another.
+    known = familiarity(life, loudest)
+    room = min(max(loud * known / _LOUD, 1.0), 1e6) ** 6
+    is_way = room > 1 and abs(life.moment[STEP, loudest]) > JUMP * life.moment[MOTION, loudest]
+    life.rows_on_way = 3 if is_way or after_outage else max(life.rows_on_way - 1, 0)
+    room, trail = max(room, life.excuse), min(room, 3 * model.surprise)
+    life.excuse = max(trail, life.excuse) * (1 - MEAN_RATE) ** 2  # as its running means catch up
+    model.allowance *= room
+    model.surprise = max(
+        model.surprise / room, min(model.surprise, max(0.5 / (known or 1) ** 2, 1))
     )
 
 
@@ -66,6 +103,10 @@ def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     A missing entry counts as a typical one. A lone large entry counts even among very many.
     """
     u, whitened = model.innovations, model.entry_room
+    for c in range(0 if whole else model.sensors.newest.shape[0]):
+        a = model.sensors.newest[c]  # a factor whose channels are missing is only a guess
+        if model.filter.covariance[a, a] > 4 * model.steady.covariance[a, a]:
+            u[model.mean.shape[0] + c] = np.nan
     missing = 0 if whole else fill_missing(model.whitener, u)
     size = distance(model.whitener, u, whitened)
     along, unit = 0.0, 1.0 / np.sqrt(size + 1e-300)
@@ -76,15 +117,6 @@ def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     for i in range(q):
         single = max(single, whitened[i] ** 2 * model.lone_weight[i])
     return max((size + missing) / q, single), along > _ALIKE
-
-
-@inlined
-def has_evidence(model: Model) -> bool:
-    """Say whether any channel of the latest row could be judged."""
-    count = 0
-    for j in range(model.usable.shape[0]):
-        count += not np.isnan(model.usable[j])
-    return count > 0
 
 
 @inlined

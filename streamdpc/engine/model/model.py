@@ -5,11 +5,10 @@ from itertools import pairwise
 from streamdpc._compile import Array
 from streamdpc.engine.model.filter import Filter, Sensors
 from streamdpc.engine.model.gaps import Gaps
-from streamdpc.engine.model.relations import Relations
+from streamdpc.engine.model.life import Life
+from streamdpc.engine.model.profile import Profile
 from streamdpc.engine.model.resolution import Resolution
 from streamdpc.engine.model.scaling import Scaling
-from streamdpc.engine.model.seasons import Profile
-from streamdpc.engine.model.states import States
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
 
@@ -24,9 +23,8 @@ class Model(Struct):
     scaling: Scaling
     gaps: Gaps
     resolution: Resolution
-    relations: Relations
     profile: Profile
-    states: States
+    life: Life
 
     sensors: Sensors
     steady: Filter = fitted()  # as it settles on rows with no gaps
@@ -34,6 +32,7 @@ class Model(Struct):
     whitener: Array = fitted("entries", "entry_block")  # of the innovations
     lone_weight: Array = fitted("entries")  # turns one whitened entry, squared, into a surprise
     unit_fault: Array = fitted("channels")  # the whitened size of a fault of 1 in the channel
+    usual_step: Array = fitted("channels")  # the mean size of a step from row to row
     inflation: float = fitted()  # how far new rows' errors outrun those inside the window
     tolerance: float = fitted()  # a greater `surprise` is put down to a fault
 
@@ -48,10 +47,12 @@ class Model(Struct):
     surprise_rate: float  # the running share of rows that were
     last_fault: Array = running("channels")
     suspicion: Array = running("channels")  # the running mean of its part in surprises
-    is_ignored: Array = running("channels")  # a check has found its readings worthless
 
     # What the model made of the latest row.
     position: float = scratch()  # see `Clock`
+    lapse: float = scratch()
+    calm_rows: int = scratch()  # the unsuspected rows just before it
+    is_vouched: bool = scratch()  # it is known-good history
     values: Array = scratch("channels")  # as the window has them, with NaN where missing
     readings: Array = scratch("channels")  # the same, standardised, less those that are ignored
     allowance: float = scratch()  # what its squared errors are divided by
@@ -70,7 +71,6 @@ class Model(Struct):
     # Working room, which no function leaves anything in for another.
     entry_room: Array = scratch("entries")
     channel_room: Array = scratch("channels")
-    expectation_room: Array = scratch(5, "channels")
     state_room: Array = scratch(2, "states")
 
     @property

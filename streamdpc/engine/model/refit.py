@@ -9,23 +9,20 @@ import numpy as np
 from streamdpc._compile import Array, Singles, kernel, lean_kernel
 from streamdpc.decomposition.loss import PAPER_BIWEIGHT
 from streamdpc.decomposition.solver import Component
+from streamdpc.engine.memory.window import Notes
 from streamdpc.engine.model.faults import measure_unit_faults
 from streamdpc.engine.model.filter import RUN_UP, settle
 from streamdpc.engine.model.gaps import fit_gaps, interrupt, is_adrift
 from streamdpc.engine.model.model import Model
-from streamdpc.engine.model.relations import fit_relations
 from streamdpc.engine.model.scaling import Panel, fit_scaling, opening
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
-from streamdpc.engine.model.whitening import fit_lone_weights, fit_whitener
-from streamdpc.engine.model.window import Notes
+from streamdpc.engine.model.whitening import diagonal, fit_whitener, lone_weight
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
 _LEAST_NOISE = 1e-3
 _LEAST_VARIANCE = 1e-8
 # Single entries have heavier tails than their mean.
 _LONE_MARGIN = 1.5
-# A channel that often stands still has too few moves to show that its relation holds.
-_LEAST_MOVE_RATE = 0.8
 
 
 class Past(NamedTuple):
@@ -33,25 +30,14 @@ class Past(NamedTuple):
 
     believed: Array  # (T, m), standardised, with gaps filled and spikes taken out
     known: Array  # the same, with NaN where a channel was adrift after a long gap
-    run_up: int  # the first rows, in which the filter started from nothing
     least_variance: Array  # to be assumed of each channel
     window: Array  # the rows as they stand there: see `Scaling.columns`
-    n_new: int  # the last rows, which no refit has seen before
-    has_new_channels: bool
 
 
 def fit_model(
-    model: Model,
-    panel: Panel,
-    components: Sequence[Component],
-    robust: bool,
-    n_new: int,
-    notes: Notes,
-) -> tuple[Array, Array, int, Array]:
-    """Fit a model of the right sizes, and leave it as it stands after the window's last row.
-
-    Return the first four fields of `Past`.
-    """
+    model: Model, panel: Panel, components: Sequence[Component], robust: bool, notes: Notes
+) -> Past:
+    """Fit a model of the right sizes, and leave it as it stands after the window's last row."""
     (m, n), sizes = panel.z.shape, model.sizes
     intercept, residuals, noise = np.zeros(m), panel.z, np.ones(m)
     if components:
@@ -82,10 +68,8 @@ def fit_model(
     # A whitener overfits by its block, however many blocks there are.
     model.inflation = 1 + min(m, sizes.entry_block) / n
     measure_unit_faults(model, np.empty(sizes.entries))
-    fit_lone_weights(model.whitener, _LONE_MARGIN, model.lone_weight)
-    fit_relations(model.relations, rows, known, floor, n_new)
-    model.relations.is_trusted *= model.resolution.move_rate > _LEAST_MOVE_RATE
-    return rows, known, run_up, floor[:m]
+    model.lone_weight = lone_weight(sizes.entries) / _LONE_MARGIN / diagonal(model.whitener)
+    return Past(rows, known, floor[:m], notes.rows[:n])
 
 
 @kernel
@@ -116,18 +100,12 @@ def _cleaned(
     return out
 
 
-def settle_filters(model: Model) -> None:
-    settle(model.steady, model.sensors, np.zeros(model.sizes.channels))
-    model.filter.information, model.filter.covariance = (
-        model.steady.information,
-        model.steady.covariance,
-    )
-
-
 def _start(model: Model, noise: Array, first: Array) -> None:
     """Settle the filter, which is quick from the last model's, and set the means."""
     model.sensors.precision = 1 / np.maximum(noise * noise, _LEAST_NOISE)
-    settle_filters(model)
+    settle(model.steady, model.sensors, np.zeros(model.sizes.channels))
+    model.filter.information = model.steady.information
+    model.filter.covariance = model.steady.covariance
     model.mean = first
     for array in (model.autoregression, model.move_state, model.reading_state, model.last_errors):
         array[:] = 0.0
@@ -141,7 +119,7 @@ def _replay(model: Model, rows: Array, lapses: Singles, known: Array, errors: Ar
     n, m = rows.shape
     squares = model.channel_room
     for j in range(m):
-        squares[j] = 0.0
+        squares[j] = model.usual_step[j] = 0.0
     for t in range(n):
         for j in range(m):
             model.readings[j] = rows[t, j]
@@ -155,6 +133,7 @@ def _replay(model: Model, rows: Array, lapses: Singles, known: Array, errors: Ar
             rows[t, j] = known[t, j] = model.believed[j]
         for j in range(m):
             squares[j] += (model.fitted_moves[j] + model.last_errors[j]) ** 2
+            model.usual_step[j] += abs(rows[t, j] - rows[max(t - 1, 0), j]) * (1 / n)
         for j in range(m if model.gaps.any_open else 0):
             if is_adrift(model.gaps, j):
                 known[t, j] = np.nan

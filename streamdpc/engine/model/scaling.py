@@ -94,6 +94,7 @@ def _scale(
         else:
             for t in range(n):
                 median = median if np.isnan(z[j, t]) else z[j, t]
+        deviation = max(deviation, scale[j])
         # A channel that mostly stands still keeps its blips: they are all that it has.
         still = known < 10 or median == ordered[j, known // 8] == ordered[j, known - 1 - known // 8]
         wild = np.inf if still else _WILD * deviation

@@ -20,37 +20,42 @@ _SHRINKAGE = 0.1
 _FEWEST_ERRORS = 10
 
 
-def fit_whitener(errors: Array, floor: Array, n_rows: int) -> Array:
+def fit_whitener(
+    errors: Array, floor: Array | float, n_rows: float, width: int = 0, ridge: Array | float = 0.0
+) -> Array:
     """Fit a whitener to (T, entries) errors with mean zero, in which NaN marks a missing cell.
 
-    No variance is taken to be under its ``floor``. Rows with gaps are left out if most rows
-    have none. Otherwise a missing cell counts as noise of its own, which loosens the relations
-    and errs on the quiet side.
+    No variance is taken to be under its ``floor``, and each has its ``ridge`` added. Rows with gaps
+    are left out if most rows have none. Otherwise a missing cell counts as noise of its own, which
+    loosens the relations and errs on the quiet side.
     """
     q = errors.shape[1]
-    width = block_width(q)
+    width = width or block_width(q)
     out = np.zeros((q, width))
-    shrinkage = _SHRINKAGE * width / n_rows
+    shrinkage, floor, ridge = _SHRINKAGE * width / n_rows, floor + np.zeros(q), ridge + np.zeros(q)
     for low in range(0, q, width):
         block = slice(low, low + width)
-        _invert_covariance(errors.T[block].copy(), floor[block], shrinkage, out[block])
+        _invert_covariance(
+            errors.T[block].copy(), floor[block], ridge[block], shrinkage, out[block]
+        )
     return out
 
 
 @lean_kernel
-def fit_lone_weights(whitener: Array, margin: float, out: Array) -> None:
-    """Weigh each entry so that, in normal noise, the largest is as rarely high as their mean.
+def lone_weight(q: int) -> float:
+    """Weigh the largest of ``q`` normal squares so that it is as rarely high as their mean."""
+    return (1 + 3 * sqrt(2 / q) + 6 / q) / (11 + 2 * log(q))
 
-    It then has to be ``margin`` times higher still.
-    """
-    q, width = whitener.shape
-    high_mean, high_single = 1 + 3 * sqrt(2 / q) + 6 / q, margin * (11 + 2 * log(q))
-    for i in range(q):
-        out[i] = high_mean / high_single / whitener[i, i % width]
+
+def diagonal(whitener: Array) -> Array:
+    entries = np.arange(len(whitener))
+    return whitener[entries, entries % whitener.shape[1]]
 
 
 @kernel
-def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array) -> None:
+def _invert_covariance(
+    errors: Array, floor: Array, ridge: Array, shrinkage: float, out: Array
+) -> None:
     q, n = errors.shape
     is_whole, n_whole = np.ones(n), 0.0
     for i in range(q):
@@ -75,7 +80,7 @@ def _invert_covariance(errors: Array, floor: Array, shrinkage: float, out: Array
     for i in range(q):
         known = n_used if only_whole else count[i]
         variance = a[i, i] * n_used / known if known >= min(_FEWEST_ERRORS, n_used) else 1.0
-        a[i, i] = max(variance, floor[i], a[i, i]) * (1.0 + shrinkage)
+        a[i, i] = max(variance, floor[i], a[i, i]) * (1.0 + shrinkage) + ridge[i]
     invert(a, np.empty(q))
     for i in range(q):
         for j in range(q):

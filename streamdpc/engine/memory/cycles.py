@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array
+from streamdpc._compile import Array, Singles
 from streamdpc.engine.intake.kinds import OVERFLOW
 
 _LENGTH = 512
@@ -15,14 +15,16 @@ _PROMINENCE = 0.3
 
 
 class History(NamedTuple):
-    blocks: Array  # (blocks, columns): means of `stride` rows each
+    blocks: Singles  # (blocks, columns): means of `stride` rows each
     pending: Array  # the rows that do not yet fill a block
     stride: Array  # of one number
+    origin: Array  # of the blocks, so that singles will do
 
     @classmethod
     def blank(cls, width: int) -> "History":
         width = min(width, _MOST_COLUMNS)
-        return cls(np.empty((0, width)), np.empty((0, width)), np.ones(1))
+        none = np.empty((0, width))
+        return cls(none.astype(np.float32), none, np.ones(1), np.full(width, np.nan))
 
     @property
     def is_full(self) -> bool:
@@ -34,14 +36,19 @@ class History(NamedTuple):
         rows[np.abs(rows) >= OVERFLOW] = np.nan
         n = len(rows) // stride * stride
         blocks = np.add.reduce(rows[:n].reshape(-1, stride, width), 1) / stride
-        return History(np.concatenate([self.blocks, blocks]), rows[n:].copy(), self.stride)
+        origin = self.origin
+        if np.isnan(origin).any() and n:
+            origin = np.where(np.isnan(origin), np.fmin.reduce(blocks), origin)
+        blocks = (blocks - origin).clip(-1e30, 1e30)
+        joined = np.concatenate([self.blocks, blocks], dtype=np.float32)
+        return History(joined, rows[n:].copy(), self.stride, origin)
 
     def halved(self) -> "History":
         """Make room, by joining blocks in pairs or else by dropping the older half."""
         blocks = self.blocks[-_LENGTH:]
         if self.stride[0] >= _COARSEST:
             return self._replace(blocks=blocks[_LENGTH // 2 :].copy())
-        return History((blocks[::2] + blocks[1::2]) / 2, self.pending, 2 * self.stride)
+        return self._replace(blocks=(blocks[::2] + blocks[1::2]) / 2, stride=2 * self.stride)
 
     def period(self) -> float | None:
         """Return the length in rows of the clearest cycle, if there is one."""
@@ -69,4 +76,6 @@ class History(NamedTuple):
             lags = range(round(turns * length) - reach, round(turns * length) + reach + 1)
             length = min(lags, key=lambda k: round(np.mean((x[k:] - x[:-k]) ** 2), 9)) / turns
             turns *= 2
-        return length * self.stride[0]
+        # Spells of about one length look like a cycle for a few turns, and then lose step.
+        lasts = correlation[round(turns // 2 * length)] > correlation[lag] / 2
+        return length * self.stride[0] if lasts else None

@@ -1,4 +1,4 @@
-"""The rows that a model is fitted to, followed by those that have come since."""
+"""The newest rows, whole. The components are fitted to them."""
 
 from typing import Any, NamedTuple
 
@@ -11,31 +11,28 @@ from streamdpc.engine.structs import Struct, fitted
 class Capacity(NamedTuple):
     rows: int
     columns: int
-    checks: int
     factors: int
 
 
 class Notes(Struct):
-    """Each row, and what the step made of it. Errors are logarithms, and NaN if there is none."""
+    """Each row, and what the step made of it."""
 
     rows: Array = fitted("rows", "columns")
     times: Array = fitted("rows")  # as given, and after the intake as `Clock.position`
     lapse: Singles = fitted("rows")
-    surprise: Singles = fitted("rows")
-    errors: Singles = fitted("rows", "checks")
+    surprise: Singles = fitted("rows")  # its logarithm, or NaN if the row was not judged
+    excess: Singles = fitted("rows")  # the log of how many times a watch line an error was, or 0
     factors: Singles = fitted("rows", "factors")
 
 
 class Window:
-    """``size`` rows in order of arrival, of which the first ``fitted`` have met a refit.
-
-    The seasons have seen the first ``recorded``.
+    """``size`` rows in order of arrival, of which the seasons have seen the first ``recorded``.
 
     There is always a free row at ``size``, and spare columns hold NaN.
     """
 
     def __init__(self, capacity: Capacity) -> None:
-        self.size = self.fitted = self.recorded = 0
+        self.size = self.recorded = 0
         self._allocate(capacity)
 
     def _allocate(self, capacity: Capacity) -> None:
@@ -44,26 +41,19 @@ class Window:
         self.rows, self.times = self.notes.rows, self.notes.times
         self.rows[:] = np.nan
         # The same memory again, in forms that are quicker to write one row into.
-        self.row_bytes, self.stride = (
-            self.rows.reshape(-1).view(np.uint8).data,
-            8 * capacity.columns,
-        )
+        self.row_bytes = self.rows.reshape(-1).view(np.uint8).data
+        self.stride = 8 * capacity.columns
         self.time_cells: Any = self.times.data
 
-    def _arrays(self) -> list[np.ndarray]:
-        return [getattr(self.notes, name) for name in Notes._fields]
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self.notes, name)[: self.size] for name in Notes._fields}
 
-    def trim(self, spare: int) -> None:
-        """Give back the room that a long hold took."""
-        if self.length > 1.25 * (self.size + spare) + 256:
-            self._move(self.size + spare, self.capacity.columns, slice(None))
-
-    def reserve(self, n_rows: int, n_columns: int) -> None:
-        """Make room for ``n_rows`` more rows of ``n_columns`` channels."""
-        length, width = self.capacity[:2]
-        if self.size + n_rows > length or n_columns > width:
-            if self.size + n_rows > length:
-                length = self.size + n_rows + max(length // 8, 16)
+    def reserve(self, n_rows: int, n_columns: int, most_rows: int = 0) -> None:
+        """Make room for ``n_rows`` more rows of ``n_columns``, and spare room up to a limit."""
+        (length, width), needed = self.capacity[:2], self.size + n_rows
+        if needed > length or n_columns > width:
+            if needed > length:
+                length = max(needed, min(needed + length // 8 + 16, most_rows))
             if n_columns > width:
                 width = max(n_columns, width + width // 2)
             self._move(length, width, slice(None))
@@ -79,16 +69,15 @@ class Window:
         """Take out ``rows[start:stop]``."""
         if stop > start:
             size = self.size - (stop - start)
-            for array in self._arrays():
-                array[start:size] = array[stop : self.size]
-            self.fitted -= max(min(self.fitted, stop) - start, 0)
+            for array in self.arrays().values():
+                array[start:size] = array[stop:]
             self.recorded -= max(min(self.recorded, stop) - start, 0)
             self.size = size
 
     def _move(self, length: int, width: int, columns: slice | list[int]) -> None:
-        rows, *others = (array[: self.size] for array in self._arrays())
+        old = self.arrays()
         self._allocate(self.capacity._replace(rows=length, columns=width))
-        rows = rows[:, columns]
+        rows = old.pop("rows")[:, columns]
         self.rows[: self.size, : rows.shape[1]] = rows
-        for new, old in zip(self._arrays()[1:], others, strict=True):
-            new[: self.size] = old
+        for name, array in old.items():
+            getattr(self.notes, name)[: self.size] = array

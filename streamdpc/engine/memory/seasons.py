@@ -1,8 +1,8 @@
 """What each column usually reads at each time of a period, and how well that has foretold it.
 
 A season sees every row, held or not, since what comes on schedule is held at first. So it takes
-the median of the last few periods. Its last column is the rows' log surprise, which tells the
-times that are always lively.
+the median of the last few periods. Its last column is how far each bin's worst row was over the
+watch lines, which tells the times that are always lively.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ import numpy as np
 
 from streamdpc._compile import Array, Singles, inlined, kernel
 from streamdpc.engine.intake.kinds import OVERFLOW
-from streamdpc.engine.structs import Struct, fitted
 
 DAY, WEEK = 86_400.0, 604_800.0
 # A season helps a channel if it leaves less than this share of the error that no season leaves.
@@ -19,39 +18,12 @@ _HELPS = 0.7
 _SPREAD_RATE = 0.15
 # An error counts as at most this many usual ones.
 _LARGEST = 4.0
-_ROUNDING = 1e-6  # of a bin, so that a time on its edge always falls the same way
-
-
-class Profile(Struct):
-    """The season in use, for the row's step. Its values are standardised."""
-
-    period: float = fitted()
-    level: Singles = fitted("bins", "channels")
-    weight: Singles = fitted("bins", "channels")  # 1 over the usual error, or 0 if it is no help
-    pace_period: float = fitted()
-    pace: Array = fitted("pace_bins")  # how many times the usual surprise is normal at that time
 
 
 @inlined
-def _bin(position: float, period: float, n_bins: int) -> int:
-    return int(np.floor(position / period * n_bins + _ROUNDING)) % n_bins
-
-
-@inlined
-def bin_at(profile: Profile, position: float) -> int:
-    n = profile.level.shape[0]
-    return _bin(position, profile.period, n) if n else 0
-
-
-@inlined
-def pace_at(profile: Profile, position: float) -> float:
-    n = profile.pace.shape[0]
-    return profile.pace[_bin(position, profile.pace_period, n)] if n else 1.0
-
-
-def paces_at(profile: Profile, positions: Array) -> Array:
-    bins = np.floor(positions / profile.pace_period * len(profile.pace) + _ROUNDING)
-    return profile.pace[bins.astype(int) % len(profile.pace)]
+def stretch_at(position: float, period: float, n_bins: int) -> float:
+    """Count the bins since time began. A time on a bin's edge always falls the same way."""
+    return np.floor(position / period * n_bins + 1e-6)
 
 
 class Season(NamedTuple):
@@ -69,7 +41,7 @@ class Season(NamedTuple):
     def blank(cls, period: float, rows: float, width: int) -> "Season":
         """Wide streams get fewer bins, which bounds their memory."""
         is_week = period == WEEK
-        most = (336 if width <= 26 else 168) if is_week else (288 if width <= 26 else 96)
+        most = (168 if is_week else 144) * (2 if width <= 5 else 1)
         n = max(min(round(rows), most), 2)
         return cls(
             np.array([period]),
@@ -133,7 +105,7 @@ def record(season: Season, rows: Array, positions: Array, memory: float) -> None
                 origin[j], unit[j] = first, abs(first) if first else 1.0
     touched, values, errors = np.zeros(n), np.empty(width), np.empty(width)
     for t in range(rows.shape[0]):
-        stretch = np.floor(positions[t] / season.period[0] * n + _ROUNDING)
+        stretch = stretch_at(positions[t], season.period[0], n)
         b = int(stretch) % n
         if bins[0, b] != stretch or not bins[1, b]:
             bins[0, b], bins[1, b], bins[2, b] = stretch, bins[1, b] + 1, 0
@@ -143,10 +115,12 @@ def record(season: Season, rows: Array, positions: Array, memory: float) -> None
             x = rows[t, j]
             value = min(max((x - origin[j]) / unit[j], -1e30), 1e30)
             values[j] = value if abs(x) < OVERFLOW else np.nan
+        worst = values[-1] if share == 1 else np.fmax(values[-1], kept[-1])
         for j in range(width):
             x, mean = values[j], np.float64(kept[j])
             moved = mean if np.isnan(x) else mean + (x - mean) * share
             kept[j] = x if np.isnan(mean) | (share == 1) else moved
+        kept[-1] = worst
         _judge(season.record, season.median[b], season.spread[b], values, errors, memory, share)
     for b in range(n):
         if touched[b]:
