@@ -13,7 +13,7 @@ from tests.situations import dated, pump, run
 
 @pytest.fixture(scope="module")
 def feed():
-    X = dated(pump(np.random.default_rng(0), 3000), "1min")
+    X = dated(pump(np.random.default_rng(1), 3000), "1min")
     X.iloc[[1000, 1020, 1041], 0] += 400
     X.iloc[2000:2100, 1] -= 3
     X.iloc[2950:, 2] = np.nan

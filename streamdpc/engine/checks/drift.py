@@ -16,7 +16,7 @@ from streamdpc.engine.structs import scratch
 
 
 class Drift(Check):
-    tail: ClassVar[Tail | None] = Tail(weight=0.05, steepest=0.3, span=20, least=9.0)
+    tail: ClassVar[Tail | None] = Tail(weight=0.05, steepest=0.5, span=20, least=9.0)
     suits_prices: ClassVar[bool] = False
 
     room: Array = scratch(3, "channels")

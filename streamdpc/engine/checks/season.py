@@ -16,9 +16,8 @@ _LARGEST = 12.0
 
 
 class Season(Check):
-    tail: ClassVar[Tail | None] = Tail(
-        weight=0.03, steepest=0.5
-    )  # its own alarms are in its history
+    # Its own alarms are in its history, so its tail is kept light.
+    tail: ClassVar[Tail | None] = Tail(weight=0.07, steepest=0.45)
     say: ClassVar[float] = 2.0
     may_hold: ClassVar[bool] = False  # its reference does not come from the window
     suits_prices: ClassVar[bool] = False

@@ -14,7 +14,7 @@ class Spike(Check):
     is_sudden: ClassVar[bool] = True
 
     def refit(self, model: Model, past: Past, afresh: bool) -> None:
-        self.handicap = 0.3  # the slower checks pass over a lone spike
+        self.handicap = 0.8  # the slower checks pass over a lone spike
 
     def measure(self, model: Model) -> float:
         return model.surprise * model.scaling.excess**2

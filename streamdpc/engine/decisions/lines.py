@@ -80,12 +80,13 @@ def _read_off(
     typical = ordered.item(len(ordered) // 2)
     n = int(ordered.searchsorted(max(typical, 0.0) + log(3 + _GROSS**2 / n_entries)))
     count = min(max(int(n * tail.fraction), _FEWEST_IN_TAIL), n // 3)
-    censored = max(count // 7, 1)  # the very largest count only as large
+    # The very largest count only as large. Among sudden errors more of them are faults.
+    censored = max(count // (7 if tail.span == 1 else 10), 1)
     foot, top = ordered.item(n - count - 1), ordered[n - count : n - censored]
     excess = float(top.sum(dtype=float)) + censored * top.item(-1) - count * foot
     slope = min(excess / len(top), tail.steepest)
     # A line that rests on few independent errors is set further out.
-    doubt = sqrt(tail.span / max(n, age / 3))
+    doubt = sqrt(tail.span / max(n, (age - _HABIT) / 3))
     # Few errors may lie close together by chance, most of all those of a slow check.
     found = [typical, max(ordered.item(int(n * 0.99)) - typical, 1.0 if tail.span > 10 else 0.3)]
     for rate in rates:

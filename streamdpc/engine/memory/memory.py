@@ -14,7 +14,7 @@ from streamdpc.engine.structs import Struct, fitted
 # The memory takes in the step's journal once it has this many rows, or this many moments.
 JOURNAL_ROWS, JOURNAL_OFFERS = 300, 32
 # Errors kept: enough in a row to place a rare line, and a sample of those that change slowly.
-_DENSE, _SPARSE = 3000, 640
+_DENSE, _SPARSE = 2600, 640
 NO_ERROR = -20.0  # a logarithm under this says that the check could not judge
 
 
