@@ -64,7 +64,7 @@ def inner_kernel(function: Function) -> Function:
 def outlined(function: Function) -> Function:
     """Compile a large inner kernel that is called, and not copied into each of its callers.
 
-    Its last bits may differ between processes, so it must not feed a score.
+    Its last bits may differ between processes, so no score may be computed from its results.
     """
     options: dict[str, Any] = INNER_OPTIONS | {"forceinline": False}
     return cast(Function, numba.njit(**options)(function))

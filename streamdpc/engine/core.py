@@ -112,7 +112,7 @@ class Engine:
         elif learning.has_run_out(progress):
             self._accept_hold(has_run_out=True)
         elif progress.released_rows:
-            keeping.release(state, self.memory, self.journal, self.settings)
+            keeping.release(state, self.memory, self.settings)
         elif learning.is_refit_due(progress):
             if learning.may_skip(progress, self.settings) and self._still_fits():
                 keeping.take(state, self.memory, self.journal)
@@ -153,7 +153,7 @@ class Engine:
             keeping.take(self.state, self.memory, self.journal)
             if progress.held_rows:  # history ends it, and says nothing of the rows that it held
                 progress.released_rows, progress.held_rows = progress.held_rows + 1, 0
-                keeping.release(self.state, self.memory, self.journal, self.settings)
+                keeping.release(self.state, self.memory, self.settings)
             if not is_vouched and self.ready and not progress.is_stale:
                 progress.life_age = 0
                 self._refit()
@@ -287,8 +287,7 @@ class Engine:
         totals.review(intake, rows, keys, usual, unasked)
         if (changed := intake.kind != before).any():  # their past is in other units
             self.memory.move_columns(np.where(changed, -1, np.arange(len(changed))))
-            kept = np.flatnonzero(~changed[self.state.model.scaling.columns])
-            if len(kept) < self.state.sizes.channels:
+            if changed[self.state.model.scaling.columns].any():
                 self.state.learning.is_stale = True
 
     def _usable_columns(self) -> Indices:

@@ -52,7 +52,7 @@ def refitted(
     state.model.scaling.columns = columns
 
     least = _least_deviation(state, window.rows[:n], columns)
-    life, learning = state.model.life, state.learning
+    life = state.model.life
     # What is small beside a channel's whole life is not magnified when the window is quiet, least
     # of all if a historian draws straight lines between its real samples.
     lifetime = np.divide(
@@ -67,7 +67,7 @@ def refitted(
     if sizes != state.sizes:
         state = state.resized(sizes)
 
-    life, learning = state.model.life, state.learning
+    learning = state.learning
     state.model.gaps.has_level[:] = state.intake.kind[columns] < CHANGE
     past = fit_model(state.model, panel, components, settings.robust, window.notes)
     is_young = afresh or not learning.is_warm

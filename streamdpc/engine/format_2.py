@@ -37,7 +37,10 @@ def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     n = values["fitted"]
     sizes = [values["sizes"].get(name, 0) for name in ("columns", "channels", "factors", "states")]
     if old["learning.is_stale"]:  # nothing is known of the rows that its model was fitted to
-        sizes, old = sizes[:1], {k: v for k, v in old.items() if k.startswith(("in", "le"))}
+        sizes, old = (
+            sizes[:1],
+            {k: v for k, v in old.items() if k.startswith(("intake.", "learning."))},
+        )
     engine.adopt(State(Sizes(len(NAMES), *sizes)))
     engine.state.restore(old)
     engine.state.learning.age, engine.ready = n, not old["learning.calibration_left"]

@@ -18,7 +18,7 @@ from streamdpc.engine.memory.moments import (
 )
 from streamdpc.engine.model.life_fit import FLOOR
 from streamdpc.engine.model.scaling import standardize
-from streamdpc.engine.model.whitening import fit_whitener
+from streamdpc.engine.model.whitening import distance, fit_whitener
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.state import State
 
@@ -57,7 +57,7 @@ def _take_offers(state: State, memory: Memory, journal: Journal) -> None:
         memory.add(journal.offers[:n].reshape(n, 4, -1), columns, about, standing)
 
 
-def release(state: State, memory: Memory, journal: Journal, settings: Settings) -> None:
+def release(state: State, memory: Memory, settings: Settings) -> None:
     """A hold has ended by itself. If it was a fault, the window and the lines never learn it."""
     learning, window = state.learning, memory.window
     if was_fault(learning):
@@ -126,16 +126,13 @@ def _passing_faults(z: Array) -> np.ndarray:
     A fault that fills a fifth of the rows hides itself in any fit to them all. So each stretch is
     judged by a fit to the others.
     """
-    (n, m), worst = z.shape, np.zeros(len(z))
+    n, worst, room = len(z), np.zeros(len(z)), np.empty(z.shape[1])
     for tenth in range(7):
         inside = np.isin(np.arange(n) * 10 // n, range(tenth, tenth + 4))
         x = z - z[~inside].mean(axis=0)
         still = 1.0 * (np.abs(x[~inside]).max(axis=0) < 1e-9)
-        whitener, sizes = fit_whitener(x[~inside], still, n, 0, FLOOR**2), np.zeros(n)
-        for low in range(0, m, width := whitener.shape[1]):
-            block = x[:, low : low + width]
-            inverse = whitener[low : low + width, : block.shape[1]]
-            sizes += np.einsum("ti,ij,tj->t", block, inverse, block)
+        whitener = fit_whitener(x[~inside], still, n, 0, FLOOR**2)
+        sizes = np.array([distance(whitener, row, room) for row in np.ascontiguousarray(x)])
         worst = np.maximum(worst, sizes / (sizes[~inside].max() + 1))
     edges = np.flatnonzero(np.diff(worst > 10, prepend=False, append=False)).reshape(-1, 2)
     return edges[(edges[:, 1] - edges[:, 0] >= 8) & (edges[:, 1] < n)]

@@ -218,11 +218,17 @@ class Struct:
             value, place = self._array(slot, field.dtype), new._array(slot, field.dtype)
             for axis, dimension in enumerate(field.dimensions):
                 if dimension in sources:
-                    blank = np.zeros((*value.shape[:axis], 1, *value.shape[axis + 1 :]))
-                    value = np.concatenate([value, blank], axis).take(sources[dimension], axis)
+                    value = moved(value, sources[dimension], 0.0, axis)
             if value.shape == place.shape:
                 place[...] = value
         return new
+
+
+def moved(array: np.ndarray, sources: Indices, blank: float, axis: int = -1) -> np.ndarray:
+    """Return a copy whose items along an axis come from ``sources``. At -1 they are ``blank``."""
+    shape = list(array.shape)
+    shape[axis] = 1
+    return np.concatenate([array, np.full(shape, blank, array.dtype)], axis).take(sources, axis)
 
 
 @inlined

@@ -4,14 +4,11 @@ import numpy as np
 from numba import literal_unroll
 
 from streamdpc._compile import Array, inner_kernel, lean_kernel, outlined
-from streamdpc.engine.checks import NAMES
-from streamdpc.engine.decisions.expectation import expect
+from streamdpc.engine.decisions.expectation import SHIFT, expect
 from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.intake.kinds import OVERFLOW, as_reading, least_value
 from streamdpc.engine.model.resolution import one_step
 from streamdpc.engine.state import State
-
-_SHIFT = NAMES.index("shift")
 
 
 @outlined
@@ -24,7 +21,7 @@ def _attribute(state: State) -> None:
     model, checks, parts, own, i = state.model, state.checks, state.parts, state.expected, 0
     leader, second, weight = state.leader, state.second, 0.6
     if state.lines.is_sudden[leader]:
-        second = _SHIFT if leader == SPIKE else -1
+        second = SHIFT if leader == SPIKE else -1
         weight = weight if state.learning.held_rows else 1.5
     for j in range(parts.shape[0]):
         parts[j] = 0.0

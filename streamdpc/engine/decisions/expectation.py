@@ -6,14 +6,14 @@ import numpy as np
 
 from streamdpc._compile import Array, inlined, inner_kernel
 from streamdpc.engine.checks import NAMES
+from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.model.departures import leave_out, peel
 from streamdpc.engine.model.life import level_of, nearest_entry
 from streamdpc.engine.model.profile import bin_at
 from streamdpc.engine.state import State
 
-_SPIKE, _NOISE, _SHIFT, _SEASON, _DRIFT, _NOVEL = map(
-    NAMES.index, ("spike", "noise", "shift", "season", "drift", "novel")
-)
+SHIFT = NAMES.index("shift")
+_NOISE, _SEASON, _DRIFT, _NOVEL = map(NAMES.index, ("noise", "season", "drift", "novel"))
 # A channel with this share of the largest blame may be at fault.
 _BLAMED = 0.25
 
@@ -38,12 +38,12 @@ def expect(state: State, leader: int, is_fault: bool) -> None:
     """
     model, life, out = state.model, state.model.life, state.expected
     checks: Any = state.checks
-    pairs, slows, m, most = checks[_SHIFT].room, checks[_DRIFT].room, out.shape[0], 0.0
+    pairs, slows, m, most = checks[SHIFT].room, checks[_DRIFT].room, out.shape[0], 0.0
     for j in range(m):
         most = max(most, state.parts[j])
     is_new = state.lines.is_sudden[leader] > 0 and not state.learning.held_rows
     # A surprise smears over related channels, so there the others must be wrong without the first.
-    is_smeared = is_fault and leader in (_SPIKE, _NOISE)
+    is_smeared = is_fault and leader in (SPIKE, _NOISE)
     least = (1.0 if is_smeared else _BLAMED) * most if is_fault and most else np.inf
     for j in range(m):
         out[j] = np.isnan(model.readings[j]) or state.parts[j] >= least

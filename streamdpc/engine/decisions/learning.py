@@ -40,6 +40,7 @@ _CALM_BEFORE_REFIT, _LONGEST_WAIT = 20, 100
 _MATURE = 5000  # rows learnt
 # Each calm row takes this many off the rows lately held.
 _FORGIVEN = 1 / 3
+_NEVER = 2**52  # rows; as many as a float can count
 
 
 class Learning(Struct):
@@ -131,7 +132,7 @@ def was_fault(learning: Learning) -> bool:
 
 
 def limit_holds(learning: Learning, settings: Settings) -> None:
-    learning.hold_limit = min(settings.adapt_after, 2**52)
+    learning.hold_limit = min(settings.adapt_after, _NEVER)
 
 
 def begin(learning: Learning, settings: Settings) -> None:
@@ -184,6 +185,6 @@ def take_in(learning: Learning, calibrates: bool, settings: Settings) -> None:
     if calibrates:
         learning.calibration_left = max(learning.calibration_left - arrived, 0)
     grown = learning.hold_limit * exp(min(arrived / _REGROWTH, 50))
-    learning.hold_limit = min(grown, settings.adapt_after, 2**52)
+    learning.hold_limit = min(grown, settings.adapt_after, _NEVER)
     learning.learnt_rows += arrived
     learning.rows_to_refit, learning.suspect_rows = _interval(learning, settings), 0

@@ -9,7 +9,7 @@ from streamdpc.engine.intake.kinds import OVERFLOW
 from streamdpc.engine.memory.moments import Moments, capacity, lot
 from streamdpc.engine.memory.seasonality import Seasonality
 from streamdpc.engine.memory.window import Window
-from streamdpc.engine.structs import Struct, fitted
+from streamdpc.engine.structs import Struct, fitted, moved
 
 # The memory takes in the step's journal once it has this many rows, or this many moments.
 JOURNAL_ROWS, JOURNAL_OFFERS = 300, 32
@@ -80,11 +80,6 @@ class Memory:
 
     def move_columns(self, sources: Indices) -> None:
         """``sources`` has each column's old place, or -1 for one of which nothing is known."""
-
-        def moved(array: np.ndarray, blank: float) -> np.ndarray:
-            spare = np.full((*array.shape[:-1], 1), blank, array.dtype)
-            return np.concatenate([array, spare], -1).take(sources, -1)
-
-        self.moments = self.moments._replace(values=moved(self.moments.values, np.nan))
-        self.frame = moved(self.frame, 0.0)
+        self.moments = self.moments._replace(values=moved(self.moments.values, sources, np.nan))
+        self.frame = moved(self.frame, sources, 0.0)
         self.seasonality.move_columns(sources)

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamdpc._compile import Array, Singles, inlined, kernel
 from streamdpc.engine.intake.kinds import OVERFLOW
+from streamdpc.engine.structs import moved
 
 DAY, WEEK = 86_400.0, 604_800.0
 # A season helps a channel if it leaves less than this share of the error that no season leaves.
@@ -54,11 +55,8 @@ class Season(NamedTuple):
         )
 
     def with_columns(self, sources: np.ndarray) -> "Season":
-        def moved(array: np.ndarray, blank: float) -> np.ndarray:
-            return np.where(sources >= 0, array[..., sources], blank).astype(array.dtype, order="C")
-
         tables: Any = zip(self[2:], (np.nan, np.nan, 0.0, 0.0, 0.0), strict=True)
-        return Season(self.period, self.bins, *(moved(*table) for table in tables))
+        return Season(self.period, self.bins, *(moved(a, sources, blank) for a, blank in tables))
 
     def usual(self, columns: Any) -> Array:
         """Return these columns' medians in the window's units."""
