@@ -149,11 +149,11 @@ def test_past_the_limit_only_the_keys_left_out_are_rebuilt(step, monkeypatch, ca
 def test_a_setting_that_may_change_counts_from_the_next_row(step):
     feed, store, detector = feeds(1, 200)["pump-0"], Store(), DPCDetector(**SMALL)
     expected = synthetic.scores(detector, feed[:90])
-    detector.false_alarm_rate = 0.02
+    detector.false_alarm_rate = 0.25  # high enough to change which rows alarm
     expected += synthetic.scores(detector, feed[90:])
     got = run(step(), store, feed[:90])
     for part in (feed[90:110], feed[110:]):
-        got += run(step(false_alarm_rate=0.02), store, part)
+        got += run(step(false_alarm_rate=0.25), store, part)
     assert got == expected != synthetic.scores(DPCDetector(**SMALL), feed)
 
 
