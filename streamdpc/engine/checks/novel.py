@@ -11,7 +11,8 @@ from streamdpc.engine.model.model import Model
 
 
 class Novel(Check):
-    tail: ClassVar[Tail | None] = Tail(span=200, least=1.1)  # a rare corner may be missed for long
+    # A rare corner may be missed for long. Its floor leaves most of its false alarms unspent.
+    tail: ClassVar[Tail | None] = Tail(weight=0.05, span=200, least=1.1)
     say: ClassVar[float] = 2.0
     suits_prices: ClassVar[bool] = False
 

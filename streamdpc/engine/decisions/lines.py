@@ -48,7 +48,8 @@ def fit_lines(
     for check, errors in zip(checks, history, strict=True):
         typical, spread, watch, alarm = log(0.25), log(4), 0.0, 0.0
         if tail := check.tail:
-            rates = _WATCH_RATE * tail.weight / total, rate * tail.weight / total
+            share = min(tail.weight / total, 1.0)  # one that is off may outweigh all that are on
+            rates = _WATCH_RATE * share, rate * share
             if tail.span > 10:  # the newer errors of a slow check are on probation too
                 errors = errors[: max(len(errors) // 2, 300)]
             typical, spread, *both = _read_off(errors, tail, rates, lines.sizes.entries, age)
