@@ -57,8 +57,9 @@ class DPCDetector(base.AnomalyDetector):
     missing cells. A row's time ``t`` is a datetime or seconds since 1970, or else any datetime
     among its values.
 
-    Assigning to ``false_alarm_rate``, ``adapt_after``, ``min_change``, ``checks`` or
-    ``incident_gap`` takes effect at the next row, and keeps all that has been learnt.
+    Assigning to ``false_alarm_rate``, ``adapt_after``, ``min_change``, ``checks``,
+    ``incident_gap``, ``off_when`` or ``directions`` takes effect at the next row, and keeps all
+    that has been learnt.
 
     Parameters
     ----------
@@ -94,6 +95,10 @@ class DPCDetector(base.AnomalyDetector):
         ``"auto"``, None, or periods as rows or durations: ``[288]``, ``["1d", "7d"]``.
     incident_gap
         Alarms up to this many rows apart are one incident.
+    off_when
+        A condition such as ``"speed < 5"``. While it holds, rows are neither judged nor learnt.
+    directions
+        By channel: ``"up"`` or ``"down"``. A departure the other way is no alarm.
 
     Examples
     --------
@@ -129,6 +134,8 @@ class DPCDetector(base.AnomalyDetector):
         min_change: Mapping[Any, float] | None = None,
         seasons: Literal["auto"] | Sequence[Any] | None = Settings.seasons,
         incident_gap: int = Settings.incident_gap,
+        off_when: str | None = None,
+        directions: Mapping[Any, str] | None = None,
     ) -> None:
         self.window_size = window_size
         self.n_components = n_components
@@ -144,6 +151,8 @@ class DPCDetector(base.AnomalyDetector):
         self.min_change = min_change
         self.seasons = seasons
         self.incident_gap = incident_gap
+        self.off_when = off_when
+        self.directions = directions
         self._feed = Feed(Settings.of(self))
         self._tracker = Tracker(self._feed.engine.settings.incident_gap)
 
@@ -192,8 +201,10 @@ class DPCDetector(base.AnomalyDetector):
         reason, stamps = [NAMES[feed.result.leader.item()]], [time if stamp is None else stamp]
         blamed, observed, due = tables
         when = many_seconds([time])
-        rows = Rows(feed.result.score, reason, names, blamed, observed, due, when, stamps)
-        return self._tracker.take(rows)[1]
+        rows = Rows(
+            feed.result.score, reason, names, blamed, observed, due, when, stamps, feed.result.spell
+        )
+        return self._tracker.take(rows)[2]
 
     def score_one(self, x: dict[Any, Any], t: Any = None) -> float:
         """Score ``x`` as the next row, in [0, 1]. Above 0.5 is an alarm."""
@@ -207,7 +218,7 @@ class DPCDetector(base.AnomalyDetector):
         """Give the whole verdict on ``x`` as the next row."""
         feed = self._feed
         alarm = feed.judge(x, t) > 0.5
-        score, error, status, leader, _, _ = feed.result
+        score, error, status, leader, *_ = feed.result
         rebuilt, (shares, expected) = feed.reconstruction(), feed.explanation()
         reason = NAMES[leader.item()] if alarm else None
         incident = None
@@ -224,6 +235,7 @@ class DPCDetector(base.AnomalyDetector):
             reason,
             expected,
             incident,
+            self._tracker.severity_of(score.item()) if alarm else None,
         )
 
     def process_many(
@@ -241,15 +253,27 @@ class DPCDetector(base.AnomalyDetector):
         self, rows: Array, keys: list[Hashable], moments: Array, stamps: Any, in_full: bool = False
     ) -> Verdicts:
         """With ``in_full``, calm rows have their shares and expected values too."""
+        width, given = len(keys), set(keys)
+        if absent := [key for key in self._feed.engine.channels.keys if key not in given]:
+            # They may be to blame for an incident.
+            rows, keys = np.c_[rows, np.full((len(rows), len(absent)), np.nan)], keys + absent
         outcome = self._feed.process(rows, keys, moments, in_full)
-        score, error, status, leader, shares, expected = outcome
+        score, error, status, leader, spell, shares, expected = outcome
         statuses, reasons = np.array(STATUSES, object), np.array([*NAMES, None], object)
         alarm = score > 0.5
         reason: Any = reasons[np.where(alarm, leader, len(NAMES))]
-        judged = Rows(score, reason, keys, shares, rows, expected, moments, stamps)
-        ids, closed = self._tracker.take(judged)
-        basics = score.copy(), alarm, error.copy(), statuses[status], shares, keys
-        return Verdicts(*basics, reason, expected, ids, closed + self._tracker.current(), stamps)
+        judged = Rows(score, reason, keys, shares, rows, expected, moments, stamps, spell)
+        ids, severity, closed = self._tracker.take(judged)
+        basics = (
+            score.copy(),
+            alarm,
+            error.copy(),
+            statuses[status],
+            shares[:, :width],
+            keys[:width],
+        )
+        incidents = closed + self._tracker.current()
+        return Verdicts(*basics, reason, expected[:, :width], ids, incidents, stamps, severity)
 
     def learn_normal(
         self, X: Any, channels: Sequence[Hashable] | None = None, times: Any = None
@@ -264,13 +288,26 @@ class DPCDetector(base.AnomalyDetector):
         self._feed.process(rows, keys, moments)
         return self._tracker.pass_over(len(rows))
 
-    def accept(self) -> None:
-        """Say that the open or last incident was normal. Unlike `rebaseline`, forget nothing."""
-        self._feed.changing().accept()
+    def accept(self, incident: str | None = None) -> Incident:
+        """Say that an incident was normal, and return it. Unlike `rebaseline`, forget nothing.
+
+        ``incident`` is an id, and by default the last one's. One that is open is closed. If there
+        is no such incident, or too little of it is remembered, this raises `ValueError`.
+        """
+        (found, spells), engine = self._tracker.find(incident), self._feed.changing()
+        if found.state == "open" and engine.state.learning.held_rows:
+            spells = [*spells, engine.state.learning.spell]
+        if found.reason in ("stuck", "silent"):
+            engine.allow_runs(found.reason, [c["name"] for c in found.channels], found.rows)
+        elif spells and not engine.remembers(spells):
+            raise ValueError(f"the incident {found.id} is too old: its rows have been forgotten")
+        engine.accept(spells)
+        return self._tracker.close()[0] if found.state == "open" else found
 
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""
         self._feed.changing().rebaseline()
+        self._tracker.forget_spells()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and all that has been learnt. The write is atomic."""

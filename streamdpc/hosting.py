@@ -53,7 +53,7 @@ def arguments_of(detector: DPCDetector) -> dict[str, Any]:
 
 
 class Judgement(NamedTuple):
-    """As much of a `Verdict` as a record needs. The last four are for alarms only."""
+    """As much of a `Verdict` as a record needs. The last five are for alarms only."""
 
     score: float
     reconstruction_error: float
@@ -62,25 +62,28 @@ class Judgement(NamedTuple):
     incident: str | None = None
     contributions: Mapping[Hashable, float] = {}
     expected: Mapping[Hashable, float] = {}
+    severity: str | None = None
 
 
 def score_and_learn(
     detector: DPCDetector, x: dict[Any, Any], t: float | None, stamp: Any
 ) -> tuple[Judgement, list[Incident]]:
-    """Return what is made of a row, and the incidents that it closes or opens.
+    """Return what is made of a row, and the incidents that it closes, opens or makes major.
 
     ``stamp`` is the time as it is to be shown.
     """
     feed, tracker = detector._feed, detector._tracker
     score, before = feed.judge(x, t), tracker.open
     basics = score, feed.result.reconstruction_error.item(), STATUSES[feed.result.status.item()]
+    was_minor = before and before.raised is None
     if score > 0.5:
+        severity = tracker.severity_of(score)
         incidents, reason = detector._track(x, t, stamp), NAMES[feed.result.leader.item()]
         assert tracker.open
-        judgement = Judgement(*basics, reason, tracker.open.id, *feed.explanation())
+        judgement = Judgement(*basics, reason, tracker.open.id, *feed.explanation(), severity)
     else:
         judgement, incidents = Judgement(*basics), tracker.pass_over(1)
-    if tracker.open is not before:
+    if tracker.open is not before or (was_minor and judgement.severity == "major"):
         incidents += tracker.current()
     feed.learn_judged(x, t)
     return judgement, incidents
@@ -121,6 +124,29 @@ def end_normal(detector: DPCDetector) -> None:
 
 def tracker_of(detector: DPCDetector) -> Tracker:
     return detector._tracker
+
+
+def let_go(detector: DPCDetector, names: list[Hashable]) -> None:
+    """Say that some channels will come no more, and that this is meant."""
+    detector._feed.changing().allow_runs("silent", names, None)
+
+
+def off_when_names(detector: DPCDetector) -> set[str]:
+    condition = detector._feed.engine.off_when
+    return condition.names if condition else set()
+
+
+class Progress(NamedTuple):
+    last_time: float | None  # of the last row that was judged, in seconds
+    step: float  # the usual time between rows, or 0
+    has_history: bool
+
+
+def progress_of(detector: DPCDetector) -> Progress:
+    state = detector._feed.engine.state
+    clock = state.intake.clock
+    last_time = clock.position if clock.is_dated else None
+    return Progress(last_time, clock.step, state.learning.pinned_until > 0)
 
 
 def seasons_of(detector: DPCDetector) -> list[str]:

@@ -35,6 +35,8 @@ class Verdict:
         What each modelled channel should read, in its own units and free of the fault.
     incident
         On an alarm, the id of the incident that it belongs to. Otherwise None.
+    severity
+        On an alarm, that incident's as of this row: ``minor`` or ``major``. Otherwise None.
     """
 
     score: float
@@ -46,6 +48,7 @@ class Verdict:
     reason: str | None = None
     expected: dict[Hashable, float] = field(default_factory=dict)
     incident: str | None = None
+    severity: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,7 @@ class Verdicts:
     incident: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, object))
     incidents: list[Incident] = field(default_factory=list)
     times: Any = None
+    severity: NDArray[np.object_] = field(default_factory=lambda: np.empty(0, object))
 
     def __len__(self) -> int:
         return len(self.score)
@@ -84,4 +88,5 @@ class Verdicts:
             top = self.contributions[rows].argmax(axis=1)
             channel[rows] = np.fromiter(self.channels, object)[top]
         columns = {name: getattr(self, name) for name in names} | {"top_channel": channel}
+        columns["severity"] = self.severity if len(self.severity) else None
         return pd.DataFrame(columns, None if self.times is None else pd.Index(self.times))

@@ -21,7 +21,8 @@ def feed():
 
 
 def test_alarms_up_to_the_gap_apart_are_one_incident(feed):
-    got = run(feed)
+    assert len(set(run(feed).incident[[1000, 1020, 1041]])) == 1
+    got = run(feed, incident_gap=20)
     assert got.incident[1000] == got.incident[1020] != got.incident[1041]
     assert got.incident[1010] is None
     assert len(set(run(feed, incident_gap=21).incident[[1000, 1020, 1041]])) == 1

@@ -20,6 +20,7 @@ from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.fitting import refit_life, refitted
 from streamdpc.engine.intake import kinds, totals
 from streamdpc.engine.intake.channels import Channels
+from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.memory.coverage import coverage, is_whole
 from streamdpc.engine.memory.memory import Journal, Memory, Page
 from streamdpc.engine.memory.window import Capacity, Notes, Window
@@ -46,6 +47,7 @@ class Engine:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.channels, self.refit_seconds = settings, Channels(), 0.0
+        self.off_when = Condition(settings.off_when) if settings.off_when else None
         auto = settings.n_components == "auto"
         self.window = Window(
             Capacity(1, 0, AUTO_COMPONENTS if auto else int(settings.n_components))
@@ -110,7 +112,7 @@ class Engine:
             logger.warning("a stream's state was not finite, and is rebuilt from its window")
             self.rebuild()
         elif learning.has_run_out(progress):
-            self._accept_hold(has_run_out=True)
+            self._accept_hold([progress.spell], has_run_out=True)
         elif progress.released_rows:
             keeping.release(state, self.memory, self.settings)
         elif learning.is_refit_due(progress):
@@ -131,20 +133,32 @@ class Engine:
         is_known = self.state.sizes.channels == len(self.channels.keys)
         return is_known and off < (lines.watch[SPIKE] - lines.typical[SPIKE]) / 12
 
-    def _accept_hold(self, has_run_out: bool) -> None:
+    def _accept_hold(self, spells: list[int], has_run_out: bool) -> None:
         progress = self.state.learning
-        keeping.accept(self.state, self.memory, self.journal)
+        keeping.accept(self.state, self.memory, self.journal, spells)
         learning.end_hold(progress, self.settings, has_run_out)
         progress.is_new_baseline, progress.life_age = True, 0
         self._refit(is_new_state=True)
 
-    def accept(self) -> None:
-        """Make the open spell, or else the last one, normal."""
-        if self.state.learning.held_rows:
-            self._accept_hold(has_run_out=False)
-        elif self.state.learning.last_spell:
-            keeping.accept(self.state, self.memory, self.journal)
+    def remembers(self, spells: list[int]) -> bool:
+        """Say whether any moment of these spells is left, or the hold is one of them."""
+        progress = self.state.learning
+        left = np.r_[self.memory.moments.spell, self.journal.about[: progress.n_offers, 2]]
+        return progress.spell in spells or bool(np.isin(spells, left).any())
+
+    def accept(self, spells: list[int]) -> None:
+        """Make these spells normal."""
+        if self.state.learning.held_rows and self.state.learning.spell in spells:
+            self._accept_hold(spells, has_run_out=False)
+        elif spells and not self.state.learning.is_stale:
+            keeping.accept(self.state, self.memory, self.journal, spells)
             refit_life(self.state, self.memory, self.settings)
+
+    def allow_runs(self, name: str, keys: Iterable[Hashable], n_rows: int | None) -> None:
+        """Let channels be `stuck` or `silent` for this many rows more, or else until it ends."""
+        check: Any = self.state.checks[NAMES.index(name)]
+        columns = [self.channels.column.get(key, -1) for key in keys]
+        check.allow(np.isin(self.state.model.scaling.columns, columns), n_rows)
 
     def vouch(self, is_vouched: bool) -> None:
         """Say whether the rows to come are known to be good. At their end they take effect."""
@@ -168,6 +182,7 @@ class Engine:
                 self.memory.errors[i] = old.errors[i]
             surprises = window.notes.surprise[max(window.size - 10, 0) : window.size]
             learning.start_baseline(self.state.learning, surprises, self.settings)
+            self.state.ranking.running_fields()[:] = 0
             self._resize(bins=0, room_bins=0)
         else:
             state = State(Sizes(len(CHECKS), self.state.sizes.columns))
@@ -194,16 +209,23 @@ class Engine:
         intake, settings = self.state.intake, self.settings
         for j, key in enumerate(self.channels.keys[first:], first):
             intake.kind[j] = settings.kind_of(key)
-            intake.min_change[j] = settings.min_change_of(key)
         intake.any_converted = bool(intake.kind.any())
+        self._set_channels()
+
+    def _set_channels(self) -> None:
+        intake = self.state.intake
+        for j, key in enumerate(self.channels.keys):
+            intake.min_change[j] = self.settings.min_change_of(key)
+            intake.direction[j] = self.settings.direction_of(key)
+        intake.any_directed = bool(intake.direction.any())
 
     def change(self, settings: Settings) -> None:
         """Take settings that differ only in the `CHANGEABLE` ones."""
         if settings.adapt_after != self.settings.adapt_after:
             learning.limit_holds(self.state.learning, settings)
         self.settings = settings
-        for j, key in enumerate(self.channels.keys):
-            self.state.intake.min_change[j] = settings.min_change_of(key)
+        self.off_when = Condition(settings.off_when) if settings.off_when else None
+        self._set_channels()
         self.set_lines()
 
     def _move_columns(self, kept: Indices) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict
+from itertools import pairwise
 from math import inf, nan
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from streamdpc._archive import hashable, pack, unpack, version_of
 from streamdpc._compile import Array, Indices
 from streamdpc.engine import format_1, format_2
 from streamdpc.engine.core import Engine
-from streamdpc.engine.decisions.pooling import ANOMALY
+from streamdpc.engine.decisions.pooling import ANOMALY, NORMAL
 from streamdpc.engine.intake.clock import seconds
 from streamdpc.engine.intake.kinds import ANGLE, OVERFLOW
 from streamdpc.engine.saving import Arrays, Values, capture, restore
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     reconstruction_error: Array
     status: Indices
     leader: Indices
+    spell: Indices
     shares: Array
     expected: Array
 
@@ -46,7 +48,7 @@ class Feed:
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: tuple[bytes, float] | None = None
-        self._score = 0.0
+        self._score, self._is_off = 0.0, False
         self.unusual: dict[int, tuple[Array, Array]] = {}  # shares and expected values, by row
         self._new: dict[Hashable, float] | None = None
 
@@ -90,6 +92,12 @@ class Feed:
         packed, self._new, own_time = engine.channels.read(x)
         t = own_time if t is None else t
         time = t if type(t) is float else inf if t is None else seconds(t)
+        self._is_off = bool(engine.off_when and self._are_off(self.readings(x, t)[0], 1)[0])
+        if self._is_off:
+            for array, value in zip(self.result, (0.0, 0.0, NORMAL), strict=False):
+                array[0] = value
+            self._judged = None
+            return 0.0
         # Scoring and then learning a row does the arithmetic once.
         if (packed, time) != self._judged:
             window = engine.window
@@ -102,6 +110,10 @@ class Feed:
                 array[0] = value
             self._judged, self._score = None, 1.0
         return self._score
+
+    def _are_off(self, readings: Mapping[Hashable, Any], n_rows: int) -> np.ndarray:
+        assert self.engine.off_when
+        return self.engine.off_when.holds(readings, n_rows, self.engine.state.learning.off_rows > 0)
 
     def changing(self) -> Engine:
         """Return the engine, for a call after which a row must be judged again."""
@@ -122,6 +134,9 @@ class Feed:
         self.learn_judged(x, t)
 
     def learn_judged(self, x: Mapping[Any, Any], t: Any) -> None:
+        if self._is_off:
+            self.engine.state.learning.off_rows += 1
+            return
         if self._new:
             self.engine.add_channels(self._new)
             self._judged = None
@@ -131,7 +146,7 @@ class Feed:
 
     def explanation(self) -> tuple[dict[Hashable, float], dict[Hashable, float]]:
         """Return, by channel, the blame for the row last judged and the expected reading."""
-        if not (self.engine.ready and self.engine.state.sizes.channels):
+        if self._is_off or not (self.engine.ready and self.engine.state.sizes.channels):
             return {}, {}
         keys, (shares, expected) = self.engine.channels.keys, self.engine.explain()
         blamed = dict(zip(keys, shares.tolist(), strict=True))
@@ -145,7 +160,7 @@ class Feed:
         A differenced channel gives its change, and a price its log return.
         """
         engine = self.engine
-        if not engine.ready:
+        if self._is_off or not engine.ready:
             return {}
         model, intake = engine.draft.model, engine.draft.intake
         columns = model.scaling.columns
@@ -174,11 +189,31 @@ class Feed:
 
         Unless ``in_full`` they are for alarms only, and `unusual` has those of some calm rows.
         """
-        engine = self.engine
         out = Outcome.of(Results(Room(*rows.shape)))
         out.expected[:] = nan
         self._judged, self.unusual = None, {}
-        i, known = 0, None
+        off = np.zeros(len(rows), bool)
+        if self.engine.off_when:
+            off = self._are_off(dict(zip(keys, rows.T, strict=True)), len(rows))
+        for start, stop in pairwise([0, *np.flatnonzero(np.diff(off)) + 1, len(rows)]):
+            if off[start:stop].any():
+                out.status[start:stop] = NORMAL
+                self.engine.state.learning.off_rows += stop - start
+            else:
+                self._process(rows[:stop], keys, times, in_full, int(start), out)
+        return out
+
+    def _process(
+        self,
+        rows: Array,
+        keys: Sequence[Hashable],
+        times: Array,
+        in_full: bool,
+        i: int,
+        out: Outcome,
+    ) -> None:
+        """Fill in ``out`` from row ``i`` on."""
+        engine, known = self.engine, None
         while i < len(rows):
             if known != engine.channels.keys:
                 known = list(engine.channels.keys)
@@ -221,4 +256,3 @@ class Feed:
                 self.unusual[i + top] = shares, part.expected[top, target]
             engine.commit()
             i += n
-        return out

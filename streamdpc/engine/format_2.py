@@ -57,7 +57,7 @@ def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     learning = engine.state.learning
     learning.age, learning.rows_to_refit = window.size, old["learning.due"] - window.size
     if held:  # it was a fault if it lasted until it was saved
-        learning.spell = learning.last_spell = learning.spell or window.size
+        learning.spell = learning.spell or window.size
         learning.plain_rows = held
     engine.memory.seasonality.record(window, engine.state.intake.clock)
     window.keep_last(engine.most_rows - 1)

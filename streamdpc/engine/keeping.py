@@ -69,23 +69,25 @@ def release(state: State, memory: Memory, settings: Settings) -> None:
         learning.rows_to_refit = min(wait, max(settings.refit_every, settings.first_fit))
 
 
-def accept(state: State, memory: Memory, journal: Journal) -> None:
-    """Make the last spell's moments normal. Its errors raise no line, or none would stay low."""
+def accept(state: State, memory: Memory, journal: Journal, spells: list[int]) -> None:
+    """Make some spells' moments normal. A hold's errors raise no line, or none would stay low."""
     learning = state.learning
     take(state, memory, journal)
-    learning.n_errors, moments = 0, memory.moments
-    chosen = (moments.spell == learning.last_spell) & (moments.standing == SUSPECT)
+    moments, is_open = memory.moments, learning.held_rows and learning.spell in spells
+    learning.n_errors *= not is_open
+    chosen = np.isin(moments.spell, spells) & (moments.standing == SUSPECT)
     # A sensor that was stuck was left out of them. Now the value at which it stands is normal.
     origin, unit = memory.frame
     with np.errstate(all="ignore"):
         now = np.outer([1, 0, 1, 0], (memory.window.rows[memory.window.size - 1] - origin) / unit)
-    if learning.held_rows and chosen.any():
+    if is_open and chosen.any():
         is_gone = np.isnan(moments.values[chosen][-1, LEVEL]) & (np.abs(now[LEVEL]) < 1e30)
         moments.values[chosen] = np.where(is_gone, now, moments.values[chosen])
     # The slow means were still on their way at its start, so they are set to where they were going.
-    early = chosen & (moments.row < learning.last_spell + 3 / SLOW_RATE)
-    if early.any():
-        moments.values[early, SLOW] = moments.values[early, LEVEL].mean(axis=0)
+    for spell in spells:
+        early = chosen & (moments.spell == spell) & (moments.row < spell + 3 / SLOW_RATE)
+        if early.any():
+            moments.values[early, SLOW] = moments.values[early, LEVEL].mean(axis=0)
     memory.moments = moments._replace(standing=np.where(chosen, ACCEPTED, moments.standing))
 
 

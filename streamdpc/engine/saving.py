@@ -18,6 +18,7 @@ from streamdpc.engine.state import State
 
 Values = dict[str, Any]
 Arrays = dict[str, np.ndarray]
+_SMALL = ("moments.standing", "model.life.signs", "model.life.is_vouched")  # whole numbers
 
 
 def capture(engine: Engine) -> tuple[Values, Arrays]:
@@ -49,12 +50,14 @@ def capture(engine: Engine) -> tuple[Values, Arrays]:
         "numbers": {name: array.item() for name, array in kept.items() if not array.ndim},
         "seasonality": seasonality,
     }
-    return values, arrays | {name: array for name, array in kept.items() if array.ndim}
+    arrays |= {name: array for name, array in kept.items() if array.ndim}
+    return values, arrays | {name: arrays[name].astype(np.int8) for name in _SMALL}
 
 
 def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     """Put what `capture` gave into a new engine with the same settings."""
     restore_window(engine, values, arrays)
+    arrays = arrays | {"moments.standing": arrays["moments.standing"].astype(np.int64)}
     memory, state = engine.memory, State(Sizes(**values["sizes"] | {"checks": len(NAMES)}))
     memory.moments = Moments(*(arrays[f"moments.{name}"].copy() for name in Moments._fields))
     memory.frame = arrays["moments.frame"].copy()

@@ -11,12 +11,22 @@ from typing import Any, Literal
 from streamdpc._archive import hashable
 from streamdpc._validation import whole, whole_or_auto
 from streamdpc.engine.checks import REASONS
+from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.intake.kinds import DIFFERENCING, KINDS
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 # These may change while all that has been learnt is kept.
-CHANGEABLE = ("false_alarm_rate", "adapt_after", "min_change", "checks", "incident_gap")
-_BY_CHANNEL = ("kinds", "min_change")
+CHANGEABLE = (
+    "false_alarm_rate",
+    "adapt_after",
+    "min_change",
+    "checks",
+    "incident_gap",
+    "off_when",
+    "directions",
+)
+_BY_CHANNEL = ("kinds", "min_change", "directions")
+_DIRECTIONS = {"up": 1, "down": -1}
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,9 @@ class Settings:
     kinds: Mapping[Any, str] | None = None
     min_change: Mapping[Any, float] | None = None
     seasons: Literal["auto"] | Sequence[Any] | None = "auto"
-    incident_gap: int = 20
+    incident_gap: int = 100
+    off_when: str | None = None
+    directions: Mapping[Any, str] | None = None
 
     def __post_init__(self) -> None:
         if self.robust not in (True, False):
@@ -48,6 +60,8 @@ class Settings:
             raise ValueError(
                 f"differencing must be None, 'diff' or 'log', not {self.differencing!r}"
             )
+        if self.off_when is not None:
+            Condition(self.off_when)
         plain = {
             "window_size": whole("window_size", self.window_size, 10, 1_000_000),
             "n_components": whole_or_auto("n_components", self.n_components, 0, 20),
@@ -60,7 +74,8 @@ class Settings:
             "incident_gap": whole("incident_gap", self.incident_gap, 1),
             "checks": _checked_names(self.checks),
             "seasons": _checked_seasons(self.seasons),
-            "kinds": _checked_kinds(self.kinds),
+            "kinds": _checked_words("kinds", self.kinds, KINDS),
+            "directions": _checked_words("directions", self.directions, _DIRECTIONS),
             "min_change": _checked_changes(self.min_change),
         }
         for name, value in plain.items():
@@ -97,6 +112,9 @@ class Settings:
     def min_change_of(self, key: Hashable) -> float:
         return (self.min_change or {}).get(key, 0.0)
 
+    def direction_of(self, key: Hashable) -> int:
+        return _DIRECTIONS.get((self.directions or {}).get(key, ""), 0)
+
     @property
     def check_names(self) -> Sequence[str]:
         return REASONS if self.checks == "all" else self.checks
@@ -129,10 +147,10 @@ def _by_channel(name: str, given: Any) -> dict[Any, Any]:
     return dict(given or {})
 
 
-def _checked_kinds(kinds: Any) -> dict[Any, str] | None:
-    for key, kind in (checked := _by_channel("kinds", kinds)).items():
-        if not isinstance(kind, str) or kind not in KINDS:
-            raise ValueError(f"kinds: {key!r} must be one of {', '.join(KINDS)}, not {kind!r}")
+def _checked_words(name: str, given: Any, words: Mapping[str, int]) -> dict[Any, str] | None:
+    for key, word in (checked := _by_channel(name, given)).items():
+        if not isinstance(word, str) or word not in words:
+            raise ValueError(f"{name}: {key!r} must be one of {', '.join(words)}, not {word!r}")
     return checked or None
 
 

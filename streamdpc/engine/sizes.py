@@ -39,6 +39,10 @@ class Sizes(NamedTuple):
         return 2 * self.channel_block
 
     @property
+    def triple_block(self) -> int:
+        return 3 * self.channel_block
+
+    @property
     def entry_block(self) -> int:
         return block_width(self.entries)
 

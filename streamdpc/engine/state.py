@@ -4,6 +4,7 @@ from streamdpc._compile import Array
 from streamdpc.engine.checks import Checks
 from streamdpc.engine.decisions.learning import Learning
 from streamdpc.engine.decisions.lines import Lines
+from streamdpc.engine.decisions.ranking import Ranking
 from streamdpc.engine.intake.kinds import Intake
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.structs import Struct, scratch
@@ -15,6 +16,7 @@ class State(Struct):
     checks: Checks
     lines: Lines
     learning: Learning
+    ranking: Ranking
 
     log_errors: Array = scratch("checks")
     leader: int = scratch()  # these three are the latest row's `Evidence`

@@ -11,13 +11,15 @@ from numba import literal_unroll
 
 from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
 from streamdpc.engine.checks import NAMES, Checks
-from streamdpc.engine.decisions.blame import explain, is_negligible
+from streamdpc.engine.decisions.blame import explain, is_harmless, is_negligible
+from streamdpc.engine.decisions.expectation import SHIFT
 from streamdpc.engine.decisions.learning import (
     allowance,
     has_run_out,
     is_refit_due,
     is_settling,
     observe,
+    resume,
 )
 from streamdpc.engine.decisions.pooling import (
     ANOMALY,
@@ -28,13 +30,14 @@ from streamdpc.engine.decisions.pooling import (
     score_and_status,
     weigh,
 )
+from streamdpc.engine.decisions.ranking import ranked
 from streamdpc.engine.intake.clock import tick
 from streamdpc.engine.intake.kinds import OVERFLOW, convert
 from streamdpc.engine.memory.memory import JOURNAL_OFFERS, JOURNAL_ROWS, NO_ERROR, Journal
 from streamdpc.engine.memory.moments import SLOW, capacity, lot
 from streamdpc.engine.memory.window import Notes
 from streamdpc.engine.model.following import follow, reconstruction_error
-from streamdpc.engine.model.life import estrangement, maturity
+from streamdpc.engine.model.life import maturity
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.profile import room_at
 from streamdpc.engine.state import State
@@ -53,6 +56,7 @@ class Results(Struct):
     reconstruction_error: Array = scratch("rows")
     status: Indices = scratch("rows")
     leader: Indices = scratch("rows")  # the check that speaks for the row
+    spell: Indices = scratch("rows")  # see `Learning`
     # These two are filled in on alarms, on each calm row that is the highest so far, or `in_full`.
     shares: Array = scratch("rows", "columns")
     expected: Array = scratch("rows", "columns")
@@ -74,6 +78,7 @@ def advance(
         t = start + i
         row, score, status, error = notes.rows[t], 0.0, WARMING_UP, 0.0
         tick(clock, notes.times[t])
+        resume(learning, clock)
         notes.times[t], notes.lapse[t] = clock.position, min(clock.lapse, 1e6)
         notes.surprise[t] = notes.excess[t] = np.nan
         if state.intake.any_converted:
@@ -92,7 +97,7 @@ def advance(
             status, learning.is_new_baseline = REBASELINED, False
 
         out.score[i], out.reconstruction_error[i] = score, error
-        out.status[i], out.leader[i] = status, state.leader
+        out.status[i], out.leader[i], out.spell[i] = status, state.leader, learning.spell
         if score > highest_calm and out.shares.shape[1]:
             highest_calm = highest_calm if score > 0.5 or out.in_full else score
             explain(state, row, out.shares[i], out.expected[i])
@@ -139,15 +144,20 @@ def _measure(checks: Checks, model: Model, log_errors: Array) -> bool:
 
 @inner_kernel
 def _verdict(state: State, evidence: Evidence, row: Array) -> tuple[float, int]:
-    # A change that became normal only by lasting is no alarm, but it still ranks high.
-    lift = 0.3 * np.log1p(estrangement(state.model.life))
-    score, status = score_and_status(evidence, lift, state.lines, state.learning.held_rows > 0)
+    learning, lines, is_alarm = state.learning, state.lines, evidence.is_alarm
+    rank = max(evidence.mean, evidence.apart)
+    if lines.is_on[SHIFT]:  # or else the long model is not wanted
+        rank = ranked(state.ranking, state.model, evidence, learning.calm_rows > 0)
     state.leader, state.second = evidence.leader, evidence.second
+    if is_alarm and state.intake.any_directed and is_harmless(state):
+        rank, is_alarm = -1.0, False
+    is_shifted = learning.held_rows > 0 and not lines.is_sudden[evidence.leader]
+    score, status = score_and_status(rank, is_alarm, is_shifted)
     if _overflows(row):
         score, status, state.leader = 1.0, ANOMALY, 0
     elif not (_count_under(state.model.values, OVERFLOW) or evidence.is_certain):
         score, status = 0.0, WARMING_UP
-    elif is_settling(state.learning) or state.is_broken:
+    elif is_settling(learning) or learning.starting_rows or state.is_broken:
         score, status = 0.0, NORMAL
     state.is_alarm = score > 0.5
     return score, status

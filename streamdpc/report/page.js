@@ -22,12 +22,13 @@ const REASONS = {
 };
 const COLUMNS = [
   ["Start", "first_row", (incident) => when(incident.start)],
+  ["Severity", "rank", (incident) => incident.severity],
   ["Weight", "weight", (incident) => incident.weight.toFixed(1)],
   ["Peak", "peak", (incident) => incident.peak.toFixed(2)],
   ["Reason", "reason", (incident) => incident.reason],
   ["What happened", "words", (incident) => incident.words],
 ];
-let stream, chosen, order = { field: "weight", sign: -1 };
+let stream, chosen, order = { field: "rank", sign: -1 };
 
 function add(parent, tag, text = "") {
   const element = parent.appendChild(document.createElement(tag));
@@ -124,7 +125,7 @@ function choose(incident) {
   const end = incident.rows > 1 ? ` to ${when(incident.end)}` : "";
   byId("detail-title").textContent = when(incident.start) + end + (incident.state === "open" ? ", still open" : "");
   byId("detail-note").textContent =
-    `${counted(incident.rows, "row")}: ${REASONS[incident.reason] ?? incident.reason}. ` +
+    `Incident ${incident.id}, ${incident.severity}, ${counted(incident.rows, "row")}: ${REASONS[incident.reason] ?? incident.reason}. ` +
     (incident.x ? "The solid line is observed, and the dotted one expected." : "Only the weightiest are drawn.");
   for (const { words, share, observed, expected } of incident.channels) {
     add(holder, "h3", `${words} (${Math.round(100 * share)}% of the blame)`).dir = "auto";
@@ -158,6 +159,10 @@ function show(index) {
 }
 
 byId("title").textContent = report.title;
+const ongoing = report.streams.flatMap(({ incidents }) => incidents.filter(({ state }) => state === "open"));
+byId("now").textContent = ongoing.length
+  ? "Open now: " + ongoing.map(({ id, severity, words }) => `${id} (${severity}): ${words}`).join("; ")
+  : "No incident is open.";
 report.streams.forEach(({ key, count }) => add(byId("stream"), "option", `${key} (${counted(count, "incident")})`));
 byId("choice").hidden = report.streams[0]?.key == null;
 byId("stream").onchange = (event) => show(event.target.selectedIndex);

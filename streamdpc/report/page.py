@@ -15,7 +15,7 @@ from scipy.ndimage import median_filter
 
 from streamdpc._compile import Array
 from streamdpc.backtest import Backtest, headline, table
-from streamdpc.incidents import Incident, in_words
+from streamdpc.incidents import Incident, in_words, rank_of
 from streamdpc.report.traces import ROW, SCORE, TIME, Trace
 from streamdpc.verdicts import Verdicts
 
@@ -31,8 +31,8 @@ class Report:
             raise ImportError("a report needs Plotly: pip install 'streamdpc[report]'")
         self.title = title
         self._traces: dict[str | None, Trace] = {}
-        self._listed: list[tuple[float, int, Incident]] = []  # heaps, with the lightest on top
-        self._drawn: list[tuple[float, int, dict[str, Any]]] = []
+        self._listed: list[tuple[Any, int, Incident]] = []  # heaps, with the lightest on top
+        self._drawn: list[tuple[Any, int, dict[str, Any]]] = []
         self._numbers = count()
 
     @property
@@ -46,7 +46,7 @@ class Report:
 
     def _keep(self, incidents: Iterable[Incident]) -> None:
         for incident in (incident for incident in incidents if incident.key in self._traces):
-            rank = incident.weight, next(self._numbers)
+            rank = rank_of(incident), next(self._numbers)
             (heappush if len(self._listed) < _MOST_LISTED else heappushpop)(
                 self._listed, (*rank, incident)
             )
@@ -88,10 +88,11 @@ class Report:
         points, drawn = trace.scores.table, {number: detail for _, number, detail in self._drawn}
         times = points[np.isfinite(points[:, TIME]), TIME]
         dated = len(times) > len(points) / 2 and (np.diff(times) < 0).sum() <= 0.1 * len(times)
-        incidents = []
+        incidents: list[dict[str, Any]] = []
         for _, number, incident in sorted(self._listed, reverse=True):
             if incident.key == key:
                 about: dict[str, Any] = vars(incident) | {"words": str(incident)}
+                about["rank"] = -len(incidents)
                 about["channels"] = [c | {"words": in_words(c)} for c in incident.channels]
                 for channel in about["channels"]:
                     channel["observed"] = channel["expected"] = None

@@ -19,16 +19,20 @@ def _command(name: str, about: str) -> click.Command:
     @option("--key", help="The stream's key. [default: the streams that have none]")
     @option("--state", type=click.Path(exists=True, dir_okay=False), help="A file of `score`.")
     def command(input_topic: str | None, key: str | None, state: str | None, **flags: Any) -> None:
+        incident = flags.pop("incident", None)
+        order = f"{name} {incident}" if incident else name
+        if incident and key is None:  # an id begins with its stream's key
+            key = incident.rpartition("/")[0] or None
         if state and not (input_topic or flags["bootstrap_servers"]):
             with session():
-                _tell_file(name, Path(state), key)
+                _tell_file(order, Path(state), key)
         elif input_topic and flags["bootstrap_servers"] and not state:
             servers, client_options = topics.connection(flags)
             with session():
                 from streamdpc_connectors.kafka.clients import Clients
                 from streamdpc_connectors.kafka.publishing import send_control
 
-                send_control(Clients(servers, client_options), input_topic, name, key)
+                send_control(Clients(servers, client_options), input_topic, order, key)
                 say(f"sent to {input_topic}; the worker's log will say whether it has that stream")
         else:
             raise click.UsageError("give either --state, or --bootstrap-servers and --input-topic")
@@ -36,7 +40,7 @@ def _command(name: str, about: str) -> click.Command:
     return command
 
 
-def _tell_file(name: str, path: Path, key: str | None) -> None:
+def _tell_file(order: str, path: Path, key: str | None) -> None:
     from streamdpc_connectors.files.state import RunState, locked
 
     with locked(path):
@@ -45,10 +49,12 @@ def _tell_file(name: str, path: Path, key: str | None) -> None:
             keys = ", ".join(repr(other) for other in list(state.streams)[:12] if other)
             way_on = f"pass --key with one of {keys}" if keys else "leave out --key"
             raise ValueError(f"{path} has no stream {key or 'without a key'}: {way_on}")
-        state.streams[key].obey(name)
+        done = state.streams[key].obey(order)
         state.save()
-    say(f"{name}: saved in {path}")
+    say(f"{f'stream {key!r}' if key else 'the stream'} {done}; saved in {path}")
 
 
 rebaseline = _command("rebaseline", "Take what comes next in a stream as the new normal.")
-accept = _command("accept", "Take a stream's open or last incident as normal, and forget nothing.")
+accept = click.argument("incident", metavar="[ID]", required=False)(
+    _command("accept", "Take an incident, by default the last, as normal, and forget nothing.")
+)

@@ -102,7 +102,16 @@ DETECTOR = Flags(
         callback=partial(_by_channel, float),
         help="A smaller departure of that channel is never an alarm.",
     ),
-    option("--incident-gap", type=int, help="Alarms this near are one incident. [default: 20]"),
+    option("--incident-gap", type=int, help="Alarms this near are one incident. [default: 100]"),
+    option("--off-when", metavar="TEXT", help="Pass over rows while this holds: 'speed < 5'."),
+    option(
+        "--direction",
+        "directions",
+        multiple=True,
+        metavar="NAME=up|down",
+        callback=partial(_by_channel, str.strip),
+        help="A departure of that channel the other way is no alarm.",
+    ),
 )
 
 FIELDS = Flags(
@@ -134,6 +143,28 @@ FILE = Flags(
     option("--order", type=click.Choice(["as-is", "reverse"]), help="[default: oldest first]"),
     option("--sheet", metavar="NAME|N", help="A workbook's sheet. [default: the longest]"),
     option("--unnamed", type=click.Choice(["first", "last"]), help="What a short header lacks."),
+)
+
+
+def _urls(name: str, about: str) -> Any:
+    variable = f"STREAMDPC_{name.upper()}"
+    return option(
+        f"--{name}",
+        multiple=True,
+        metavar="URL",
+        envvar=variable,
+        help=f"{about} Or set {variable}.",
+    )
+
+
+ALERTS = Flags(
+    _urls("notify", "Tell a person of major incidents, by mail, chat or phone."),
+    _urls("webhook", "Post each major incident's record."),
+    _urls("alertmanager", "Keep an alert firing for each major incident."),
+    option("--notify-within", metavar="TIME", help="An older incident calls nobody. [default: 2d]"),
+    option(
+        "--outbox", metavar="FILE", help="Keep unsent messages here. [default: beside any --state]"
+    ),
 )
 
 strict = option("--strict", is_flag=True, help="Stop at the first broken row.")

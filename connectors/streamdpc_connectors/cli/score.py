@@ -38,6 +38,12 @@ _OUTPUTS = options.Flags(
 @options.STREAMS
 @options.DETECTOR
 @options.FILE
+@option(
+    "--fail-on",
+    type=click.Choice(["major", "minor"]),
+    help="Exit with 3 if there was such an incident, or a graver one.",
+)
+@options.ALERTS
 def score(
     file: tuple[str, ...],
     state: str | None,
@@ -46,18 +52,23 @@ def score(
     labels: str | None,
     known: str | None,
     strict: bool,
+    fail_on: str | None,
     **flags: Any,
 ) -> None:
     """Score each row of each FILE (CSV, JSON, Parquet or a workbook; - for standard input)."""
     wanted = _OUTPUTS.take(flags)
+    alerts = options.given({"outbox": state and f"{state}.outbox"}) | options.ALERTS.take(flags)
     paths = {name: path for name, path in wanted.items() if name != "form"}
     for source_path in (*file, *filter(None, [known])):
-        check_outputs(source_path, **paths, state=state)
+        check_outputs(source_path, **paths, state=state, outbox=alerts.get("outbox"))
     if labels and known:
         raise click.UsageError("give --labels or --known, and not both")
     with session(), ExitStack() as stack:
+        from streamdpc_connectors.alerts.outbox import Outbox
+        from streamdpc_connectors.alerts.silence import Watch
         from streamdpc_connectors.files.blocks import Faults
         from streamdpc_connectors.files.description import Overrides
+        from streamdpc_connectors.files.guess_table import OnlyHeader
         from streamdpc_connectors.files.known import Backtester, read_known
         from streamdpc_connectors.files.outputs import Outputs
         from streamdpc_connectors.files.reader import read_blocks
@@ -85,25 +96,44 @@ def score(
         outputs = stack.enter_context(
             closing(Outputs(", ".join(Path(f).name for f in file), backtester, **wanted))
         )
+        outbox = Outbox(**alerts)
+        outbox.start()
+        stack.callback(outbox.close)
         faults, interruption = Faults(strict), _Interruption()
         skips_seen = bool(state) or len(file) > 1
         scorer = FileScorer(run, max_streams, faults, normal_until, skips_seen, "report" in wanted)
         try:
             for path in (path for path in file if not interruption.signal):
-                with naming(path), closing(Source(path)) as source:
-                    described, blocks = read_blocks(
-                        source, run.layout, given, faults, gathers=True, may_reshape=not run.streams
-                    )
+                with naming(path), closing(Source(path)) as source, closing(Watch(outbox)) as watch:
+                    try:
+                        described, blocks = read_blocks(
+                            source, run.layout, given, faults, True, may_reshape=not run.streams
+                        )
+                    except OnlyHeader:
+                        if not skips_seen:
+                            raise
+                        logger.warning("%s has a header and no rows", path)
+                        continue
                     scorer.check(described)
-                    with progress(source.size, outputs.open()) as bar, interruption.caught():
+                    with (
+                        progress(source.size, outputs.is_on_terminal) as bar,
+                        interruption.caught(),
+                    ):
                         for scored in scorer.score(described, interruption.between(blocks)):
                             outputs.add(scored)
+                            outbox.tell(scored.verdicts.incidents, scorer.layout.day_first)
+                            for part in scored.parts if source.live else ():
+                                watch.hear(part.stream.key)
                             bar.update(
                                 source.position() - bar.n if source.size else len(scored.verdicts)
                             )
             for scored in scorer.finish():
                 outputs.add(scored)
-            lines = outputs.finish(scorer)
+                outbox.tell(scored.verdicts.incidents, scorer.layout.day_first)
+            last = scorer.last_incidents()
+            outbox.tell(last, scorer.layout.day_first)
+            lines = outputs.finish(scorer, last)
+            outbox.save()
         except BaseException:
             if state:
                 logger.warning("the run ended early, so nothing was saved to %s", state)
@@ -119,6 +149,8 @@ def score(
             say(line)
         if interruption.signal:
             sys.exit(128 + interruption.signal)
+        if fail_on and outputs.summary.severities & {fail_on, "major"}:
+            sys.exit(3)
 
 
 class _Interruption:

@@ -13,11 +13,16 @@ import click
 logger = logging.getLogger("streamdpc")
 
 
+def as_text(text: str) -> str:
+    """Keep names from the data from steering the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
 def say(text: str) -> None:
-    """Write a line to standard error, above any progress bar. Names from the data stay text."""
+    """Write a line to standard error, above any progress bar."""
     from tqdm import tqdm
 
-    tqdm.write(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text), file=sys.stderr)
+    tqdm.write(as_text(text), file=sys.stderr)
 
 
 class _Notices(logging.Handler):
@@ -48,13 +53,14 @@ def session(source: str | None = None, timestamps: bool = False) -> Iterator[Non
     logger.setLevel(logging.INFO)
     try:
         with (
-            on_compile(lambda: logger.info("compiling for this machine, once (up to a minute)")),
+            on_compile(lambda: logger.info("compiling for this machine, once (a minute or two)")),
             naming(source),
         ):
             yield
-    except BrokenPipeError:  # the reader has all that it wants
+    except BrokenPipeError:  # quietly, and with the status that a shell gives for SIGPIPE
         with suppress(OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except KeyboardInterrupt:
         sys.exit(130)
     except OSError as error:

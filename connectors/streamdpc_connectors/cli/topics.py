@@ -79,13 +79,14 @@ def connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @option("--message-time", is_flag=True, help="Use the timestamp for rows that have no time.")
 @option("--metrics-port", type=click.IntRange(1, 65535), help="Serve metrics and health checks.")
 @option("--metrics-host", help="[default: 127.0.0.1]")
-@option("--incident-topic", help="Gets an event when an incident opens, and when it closes.")
+@option("--incident-topic", help="Gets an event when an incident opens, turns major or closes.")
 @option("--skip-lost-input", is_flag=True, help="Carry on past input that retention has removed.")
 @option("--reset-partition", type=int, multiple=True, metavar="N", help="Discard only its state.")
 @option("--schema-registry-url", metavar="URL", help="Read Avro, Protobuf and JSON Schema too.")
 @options.FIELDS
 @options.STREAMS
 @options.DETECTOR
+@options.ALERTS
 def kafka(**flags: Any) -> None:
     """Score a topic of rows into another, until stopped."""
     servers, client_options = connection(flags)

@@ -20,6 +20,10 @@ class NoRows(InputError):
     """The sample holds no row of data, though more lines may bring one."""
 
 
+class OnlyHeader(NoRows):
+    """As a day's export is, when nothing was recorded."""
+
+
 def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[list[str]]]:
     """Return the description so far, and the sample's rows of data."""
     skip = given.skip_lines or 0
@@ -36,7 +40,7 @@ def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[l
         start = 1
     data = [cells for _, cells in rows[start:] if len(cells) == width]
     if not data:
-        raise NoRows("it has a header and no rows")
+        raise OnlyHeader("it has a header and no rows")
     above = [cells for _, cells in rows[:start]]
     header = None if given.header is False else choose_header(above, data)
     description = Description(

@@ -1,6 +1,8 @@
 """All that a run over files writes: records, incidents, a picture, a report and a summary."""
 
 import gzip
+import os
+import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -43,7 +45,8 @@ class _Table:
 
 
 class Outputs:
-    """No file is touched until `open`, so a refused input costs no earlier result."""
+    """No file is touched until there is a row to write, so a refused input or a day that is run
+    twice costs no earlier result."""
 
     def __init__(
         self,
@@ -69,16 +72,20 @@ class Outputs:
             self.report = Report(title)
         self._stack = ExitStack()
 
-    def open(self) -> bool:
-        """Say whether the records go to a terminal."""
+    @property
+    def is_on_terminal(self) -> bool:
+        return self.records.path == "-" and sys.stdout.isatty()
+
+    def _open(self, spares_files: bool = False) -> None:
         for table in filter(None, (self.records, self.incidents)):
-            table.open(self._stack)
-        return bool(self.records.file.isatty())
+            if not (spares_files and os.path.isfile(table.path)):
+                table.open(self._stack)
 
     def close(self) -> None:
         self._stack.close()
 
     def add(self, scored: Scored) -> None:
+        self._open()
         self.records.write(
             (writers.as_json_lines if self.records.as_json else writers.as_csv)(scored)
         )
@@ -94,12 +101,17 @@ class Outputs:
 
     def _add_incidents(self, incidents: Sequence[Incident], *states: str) -> None:
         self.summary.add_incidents(i for i in incidents if i.state in states)
-        if self.incidents and (closed := [i for i in incidents if i.state == "closed"]):
-            self.incidents.write(writers.incident_lines(closed, self.incidents.as_json))
+        if self.incidents and (chosen := [i for i in incidents if i.state in states]):
+            self.incidents.write(writers.incident_lines(chosen, self.incidents.as_json))
 
-    def finish(self, scorer: FileScorer) -> list[str]:
+    def finish(self, scorer: FileScorer, last: Sequence[Incident]) -> list[str]:
         """Write what is left, and return the closing summary."""
-        last, day_first = scorer.last_incidents(), scorer.layout.day_first
+        if scorer.state.path and not self.summary.rows:
+            self._open(spares_files=True)
+            self.close()
+            return ["0 rows are new, so the outputs are left as they were"]
+        self._open()
+        day_first = scorer.layout.day_first
         self._add_incidents(last, "open", "closed")
         self.records.write(b"")
         self.close()

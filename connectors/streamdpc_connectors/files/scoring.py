@@ -9,11 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamdpc import Incident, Verdicts
-from streamdpc.hosting import Array, end_normal, learn_normal, process, tracker_of
+from streamdpc.hosting import (
+    Array,
+    end_normal,
+    learn_normal,
+    let_go,
+    off_when_names,
+    process,
+    tracker_of,
+)
 from streamdpc_connectors.files.blocks import Block, Faults, blocks_of
 from streamdpc_connectors.files.description import Description
 from streamdpc_connectors.files.state import RunState
+from streamdpc_connectors.streams.advice import advise
 from streamdpc_connectors.streams.errors import BadRecord, InputError
+from streamdpc_connectors.streams.layout import wanted
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.stream import Stream
 from streamdpc_connectors.streams.times import (
@@ -35,6 +45,7 @@ _BY_ROW = (
     "reason",
     "expected",
     "incident",
+    "severity",
 )
 _GUESSED = ("key_field", "name_field", "value_field", "interval")
 
@@ -72,6 +83,8 @@ class FileScorer:
         self.layout = state.layout
         self.n_rows = 0  # numbered so far
         self._trusted: list[str] = []
+        self._known: list[Any] = []  # the channels of earlier files
+        self._has_learnt_history = False
         self._in_history: dict[str | None, bool] = {}
 
     def check(self, described: Description) -> None:
@@ -81,10 +94,14 @@ class FileScorer:
         named = {
             "--kind": self.state.template.kinds,
             "--min-change": self.state.template.min_change,
+            "--direction": self.state.template.directions,
         }
         for flag, names in named.items() if described.channels else ():
             for name in (name for name in names or () if name not in described.channels):
                 logger.warning("%s names %.80r, which is not among the channels", flag, name)
+        unknown = off_when_names(self.state.template) - {*present, *self.state.channels()}
+        if unknown and described.channels and not described.sensors:
+            raise InputError(f"--off-when names {_listed(unknown)}, but it has {_listed(present)}")
 
     def score(self, described: Description, blocks: Iterable[Block]) -> Iterator[Scored]:
         self.layout, self._trusted = described.layout, described.trusted
@@ -92,9 +109,13 @@ class FileScorer:
             self.state.fields |= {name: getattr(self.layout, name) for name in _GUESSED}
         if self.layout.day_first is not None:  # a later file's dates may not show it
             self.state.fields["day_first"] = self.layout.day_first
+        known, first_row = self.state.channels(), self.n_rows
+        ignored = [name for name in known if not wanted(self.layout, str(name))]
+        known -= set(ignored)
         for stream in self.state.streams.values():
             stream.layout = self.layout
-        known, first_row = self.state.channels(), self.n_rows
+            let_go(stream.detector, ignored)
+        self._known = sorted(known, key=str)
         present: set[Any] = set()
         self.state.seen.begin_file()
         for block in (block for block in blocks if block.rows):
@@ -138,6 +159,12 @@ class FileScorer:
                     [Row(stream.key, *r) for r in stream.gatherer.flush()]
                 )
             self._end_history(stream)
+        if self.normal_until and self.state.path and self._known and not self._has_learnt_history:
+            raise ValueError(
+                f"--normal-until {self.normal_until}: no new row comes before it, and those that "
+                f"{self.state.path} has seen cannot be learnt again. Leave it out, or begin a new "
+                "--state"
+            )
         gatherers = [s.gatherer for s in self.state.streams.values() if s.gatherer]
         if needed := max((gatherer.grace_needed for gatherer in gatherers), default=0):
             logger.warning("--grace %s would have kept every late reading", duration_text(needed))
@@ -191,6 +218,11 @@ class FileScorer:
             yield self._score(block, self._seconds(block))
 
     def _score(self, block: Block, seconds: Array) -> Scored:
+        if absent := [
+            name for name in self._known if name not in block.names
+        ]:  # they can be blamed
+            values = np.c_[block.values, np.full((len(block.rows), len(absent)), np.nan)]
+            block = block._replace(names=[*block.names, *absent], values=values)
         if not (self.layout.key_field or self.normal_until):
             part = self._part(None, block, seconds, False)
             return Scored(block, part.verdicts, [part])
@@ -247,8 +279,10 @@ class FileScorer:
     def _part(self, key: str | None, block: Block, seconds: Array, is_normal: bool) -> Part:
         stream, names = self._stream(key), list(block.names)
         values = stream.without_counters(block.values, names, self._trusted)
+        if not (tracker_of(stream.detector).n_rows or len(self.state.streams) > 1):
+            advise(stream.detector, values, seconds)
         if is_normal:
-            self._in_history[key] = True
+            self._in_history[key] = self._has_learnt_history = True
             closed = learn_normal(stream.detector, values, names, seconds)
             verdicts = replace(_unscored(len(values), names), incidents=closed)
         else:
@@ -267,9 +301,8 @@ def _closing_row(incident: Incident, part: Part) -> int:
 def _unscored(n: int, names: list[Any]) -> Verdicts:
     zeros, none, shape = np.zeros(n), np.full(n, None, object), (n, len(names))
     status = np.full(n, "warming_up", object)
-    return Verdicts(
-        zeros, zeros > 0, zeros, status, np.zeros(shape), names, none, np.full(shape, np.nan), none
-    )
+    basics = zeros, zeros > 0, zeros, status, np.zeros(shape), names
+    return Verdicts(*basics, none, np.full(shape, np.nan), none, severity=none)
 
 
 def _listed(names: set[Any]) -> str:

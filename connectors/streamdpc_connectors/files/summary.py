@@ -1,4 +1,4 @@
-"""Sum a run up as its weightiest incidents, or else its most unusual rows."""
+"""Sum a run up as its gravest incidents, or else its most unusual rows."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ import numpy as np
 
 from streamdpc import Incident
 from streamdpc.hosting import tracker_of, unusual_rows
-from streamdpc.incidents import in_words, plural
+from streamdpc.incidents import in_words, plural, rank_of
 from streamdpc_connectors.files.scoring import Part, Scored
 from streamdpc_connectors.streams.records import top_channels
 
@@ -21,11 +21,12 @@ class Summary:
     """Its memory does not grow with the file."""
 
     def __init__(self) -> None:
-        self.rows = self.warming_up = self.alarms = self.incidents = 0
+        self.rows = self.warming_up = self.alarms = self.incidents = self.major = 0
+        self.severities: set[str] = set()  # of this run's alarms
         self._began: dict[str, int] = {}  # the file's row, for each incident that is open
         self._rows_of: Counter[str | None] = Counter()  # by stream, in this run
         self._earlier_rows: dict[str | None, int] = {}
-        self._weightiest: list[tuple[float, str]] = []
+        self._weightiest: list[tuple[tuple[bool, float], str]] = []
         self._unusual: list[tuple[float, str]] = []
 
     def add(self, scored: Scored) -> None:
@@ -34,6 +35,7 @@ class Summary:
         self.warming_up += int((verdicts.status[verdicts.score == 0] == "warming_up").sum())
         self.alarms += int(verdicts.is_anomaly.sum())
         for i in np.flatnonzero(verdicts.is_anomaly).tolist():
+            self.severities.add(verdicts.severity[i])
             self._began.setdefault(verdicts.incident[i], block.rows[i])
         for part in parts:
             key = part.stream.key
@@ -46,16 +48,17 @@ class Summary:
     def add_incidents(self, incidents: Iterable[Incident]) -> None:
         for incident in incidents:
             self.incidents += 1
+            self.major += incident.severity == "major"
             time = None if incident.start == incident.first_row else incident.start
             row = self._began.pop(incident.id, None)
             is_older = incident.first_row < self._earlier_rows.get(incident.key, 0)
             line = (
-                f"{_place(None if is_older else row, time, incident.key)}: "
+                f"{_place(None if is_older else row, time, incident.key)}: {incident.severity}, "
                 f"{plural(incident.rows, 'row')}, peak {incident.peak:.3f}, "
                 f"{incident.reason}: {incident}" + ", still open" * (incident.state == "open")
             )
             self._weightiest = nlargest(
-                _MOST_INCIDENTS, [*self._weightiest, (incident.weight, line)]
+                _MOST_INCIDENTS, [*self._weightiest, (rank_of(incident), line)]
             )
 
     def _note_unusual(self, part: Part) -> None:
@@ -66,7 +69,7 @@ class Summary:
                 numbers = shares.tolist(), block.values[i].tolist(), expected.tolist()
                 told = "".join(
                     f", {in_words(c)}"
-                    for c in top_channels(zip(block.names, *numbers, strict=True))[:1]
+                    for c in top_channels(zip(block.names, *numbers, strict=False))[:1]
                 )
                 where = _place(block.rows[i], block.times[i], block.keys[i])
                 line = f"{where}: score {score:.3f}{told}"
@@ -82,12 +85,9 @@ class Summary:
             head += "; warm-up carries on in the next run"
         elif self.rows and self.warming_up == self.rows:
             head += "; the feed ended before warm-up did, so try a lower --warmup or --normal-until"
-        elif self.incidents > 1:
-            head += (
-                f"; the {len(shown)} weightiest first"
-                if self.incidents > len(shown)
-                else ", weightiest first"
-            )
+        elif self.incidents:
+            head += f", {self.major} major"
+            head += f"; the gravest {len(shown)} are" * (self.incidents > len(shown))
         elif shown and not self.incidents:
             head += "; the most unusual rows were"
         return [head, *(f"  {line}" for _, line in shown)]

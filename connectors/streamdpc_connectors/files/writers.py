@@ -14,7 +14,7 @@ from streamdpc_connectors.files.scoring import Scored
 from streamdpc_connectors.streams.records import FIELDS, top_channels
 
 CSV_HEADER = ",".join(("row", *FIELDS)) + "\n"
-INCIDENT_HEADER = ",".join((*RECORD_FIELDS, "observed", "expected")) + "\n"
+INCIDENT_HEADER = ",".join((*RECORD_FIELDS[:9], "observed", "expected", *RECORD_FIELDS[9:])) + "\n"
 
 # A spreadsheet runs a cell that starts with one of these. It may also split a cell at ; or a tab.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(\s*[=+\-@]|[\t\r])")
@@ -80,6 +80,7 @@ def as_csv(scored: Scored) -> bytes:
         blamed,
         [reason or "" for reason in verdicts.reason.tolist()],
         _cells(verdicts.incident.tolist()),
+        [severity or "" for severity in verdicts.severity.tolist()],
     )
     return ("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode()
 
@@ -93,7 +94,8 @@ def incident_lines(incidents: Iterable[Incident], as_json: bool) -> bytes:
             lines.append(orjson.dumps(record))
         else:
             record["channels"] = ";".join(str(channel["name"]) for channel in incident.channels)
-            cells = *record.values(), top.get("observed"), top.get("expected")
+            cells = [*record.values()]
+            cells[9:9] = top.get("observed"), top.get("expected")
             lines.append(",".join(map(csv_cell, cells)).encode())
     return b"".join(line + b"\n" for line in lines)
 

@@ -8,7 +8,7 @@ import orjson
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.partition import News
-from streamdpc_connectors.streams.records import Record, origin_of
+from streamdpc_connectors.streams.records import Event, Record, origin_of
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Batch:
     """Records, incident events and the reasons for dead letters, each beside its message."""
 
     scored: list[tuple[Any, Record]] = field(default_factory=list)
-    incidents: list[tuple[Any, Record]] = field(default_factory=list)
+    incidents: list[tuple[Any, Event]] = field(default_factory=list)
     dead: list[tuple[Any, str]] = field(default_factory=list)
     news: News = field(default_factory=News)
 

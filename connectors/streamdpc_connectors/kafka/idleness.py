@@ -11,11 +11,11 @@ from dataclasses import astuple, dataclass, field
 from time import monotonic
 from typing import Any
 
+from streamdpc_connectors.alerts.silence import LEAST_SILENCE_SECONDS, PAUSE_DECAY, SILENT_PAUSES
+
 _LONGEST_STEP = 0.1  # of the timeout
 # Against a clock that races: an idle stream must also have missed this many turns.
 _MISSED_TURNS = 10
-# For the metrics, a stream is silent after this many of its longest recent pauses.
-_SILENT_PAUSES, _LEAST_SILENCE_SECONDS, _PAUSE_DECAY = 3, 30, 0.999
 
 
 @dataclass(slots=True)
@@ -42,7 +42,7 @@ class Idleness:
             watch = self._watches[key] = _Watch(stamp, self._clock - behind)
         if stamp > watch.stamp:
             step = min((stamp - watch.stamp) / 1000, _LONGEST_STEP * self.timeout)
-            watch.stamp, watch.pause = stamp, max(step, _PAUSE_DECAY * watch.pause)
+            watch.stamp, watch.pause = stamp, max(step, PAUSE_DECAY * watch.pause)
             watch.counted += step
             if watch.counted > self._clock:
                 self._clock, self._leading_stamp = watch.counted, stamp
@@ -64,7 +64,7 @@ class Idleness:
         """Yield, longest first: the seconds since a stream was read, and whether that is odd."""
         now = monotonic()
         for key, watch in self._watches.items():
-            usual = max(_SILENT_PAUSES * watch.pause, _LEAST_SILENCE_SECONDS)
+            usual = max(SILENT_PAUSES * watch.pause, LEAST_SILENCE_SECONDS)
             yield key, now - watch.read_at, now - watch.read_at > usual
 
     def capture(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The worker's Prometheus metrics, and the health checks that are served beside them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from time import monotonic
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class _Reading(NamedTuple):
 
 
 class Metrics(Collector):
-    def __init__(self, health: Health) -> None:
+    def __init__(self, health: Health, dropped: Callable[[], int] = int) -> None:
         self._health, self._readings = health, list[_Reading]()
         self._server: WSGIServer | None = None
         registry = self.registry = CollectorRegistry()
@@ -53,6 +53,9 @@ class Metrics(Collector):
         Gauge(
             "streamdpc_seconds_since_progress", "Time since the worker got on", registry=registry
         ).set_function(health.stalled_seconds)
+        Gauge(
+            "streamdpc_dropped_notifications", "Messages that were given up", registry=registry
+        ).set_function(dropped)
 
     def count(self, batch: Batch) -> None:
         self._rows.inc(len(batch.scored))

@@ -16,7 +16,7 @@ from streamdpc_connectors.kafka.snapshot import Snapshot
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.limits import MAX_LABEL
-from streamdpc_connectors.streams.records import Record
+from streamdpc_connectors.streams.records import Event, Record
 from streamdpc_connectors.streams.roster import Roster
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.saved import Saved, lasting, pack_streams
@@ -27,7 +27,7 @@ from streamdpc_connectors.streams.stream import Stream, unscored
 class News:
     """What has happened in a partition besides its records, for the worker to take and report."""
 
-    incidents: list[Record] = field(default_factory=list)
+    incidents: list[Event] = field(default_factory=list)
     newcomers: list[str] = field(default_factory=list)
     evictions: list[tuple[str | None, str]] = field(default_factory=list)  # and the reason
     refused_rows: int = 0
@@ -117,11 +117,14 @@ class Partition:
         if stream := self.streams.get(name):
             if self.snapshot:
                 self.snapshot.secure(stream)
-            stream.obey(command)
-            done = "accepts its last incident" if command == "accept" else "has a new baseline"
+            try:
+                done = stream.obey(command)
+            except ValueError as error:
+                done = f"accepts nothing: {error}"
+            self.news.incidents += stream.take_events()
             logger.info("partition %d: stream %.80r %s", self.number, name, done)
         else:  # every partition is told, so this is usual in all but one
-            logger.info("partition %d: no stream %.80r here to %s", self.number, name, command)
+            logger.info("partition %d: no stream %.80r here to %.80s", self.number, name, command)
 
     def _evict(self, keys: list[str | None], why: str) -> list[Record]:
         records: list[Record] = []
@@ -138,6 +141,10 @@ class Partition:
 
     def open_incidents(self) -> int:
         return sum(tracker_of(s.detector).open is not None for s in self.streams.values())
+
+    def warm_silences(self) -> Iterable[tuple[str | None, float, bool]]:
+        """The pace of a stream that is still warming up is not yet known."""
+        return (s for s in self.idleness.silences() if self.streams[s[0]].standing()[1])
 
     def begin_snapshot(self) -> Snapshot:
         values = {"roster": self.roster.capture(), "idleness": self.idleness.capture()}

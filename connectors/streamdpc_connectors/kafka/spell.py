@@ -13,6 +13,8 @@ from time import monotonic
 
 from kafka import TopicPartition, errors
 
+from streamdpc_connectors.alerts.outbox import Outbox
+from streamdpc_connectors.alerts.silence import Silences
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.delivery import AtLeastOnce, ExactlyOnce
@@ -48,6 +50,8 @@ class Surroundings:
     health: Health
     metrics: Metrics
     reporter: Reporter
+    outbox: Outbox
+    silences: Silences
     keep_timestamps: bool = True
 
 
@@ -129,6 +133,7 @@ class Spell:
         batch = lease.score(deadline)
         write = partial(batch.send, job=self._job, keep_timestamps=around.keep_timestamps)
         self._delivery.deliver(place, lease, write)
+        around.outbox.tell((e.incident for _, e in batch.incidents), self._job.layout.day_first)
         around.metrics.count(batch)
         owned = (other.partition for other in self._leases.values())
         around.reporter.report(batch, lease.partition, owned)
@@ -141,6 +146,9 @@ class Spell:
             if not lease.backlog:  # transaction markers take up offsets but are never delivered
                 lease.partition.offset = max(lease.partition.offset, position)
             ends.append((lease.partition, end))
+            if self._around.outbox.receivers and lease.partition.offset >= end:  # or rows may wait
+                self._around.silences.update(lease.partition.warm_silences())
+        self._around.outbox.save()
         self._around.metrics.measure(ends)
         return self._delivery.commit(self._leases)
 

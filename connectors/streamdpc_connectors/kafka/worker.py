@@ -14,6 +14,8 @@ from kafka import errors
 
 from streamdpc import DPCDetector
 from streamdpc.hosting import compile_for, whole
+from streamdpc_connectors.alerts.outbox import Outbox
+from streamdpc_connectors.alerts.silence import Silences
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.failures import describe, is_about_a_timestamp, is_fatal
 from streamdpc_connectors.kafka.health import Health
@@ -61,13 +63,19 @@ class Worker:
     metrics_port, metrics_host
         Where to serve Prometheus metrics, ``/healthz`` and ``/readyz``.
     incident_topic
-        Gets an event when an incident opens, and one when it closes. Created if absent.
+        Gets an event when an incident opens, turns major and closes. Created if absent.
     skip_lost_input
         If retention has removed input that the state has not seen, carry on without it.
     reset_partition
         Like ``reset_state``, for the partitions with these numbers alone.
     schema_registry_url
         Read Avro, Protobuf and JSON Schema messages too. It needs the extra ``schemas``.
+    notify, webhook, alertmanager
+        URLs that are told when an incident turns major and when it closes.
+    notify_within
+        An incident that ended longer ago than this calls nobody.
+    outbox
+        A file that keeps their unsent messages through a restart.
     """
 
     def __init__(
@@ -94,6 +102,11 @@ class Worker:
         skip_lost_input: bool = False,
         reset_partition: int | Iterable[int] = (),
         schema_registry_url: str | None = None,
+        notify: str | Sequence[str] = (),
+        webhook: str | Sequence[str] = (),
+        alertmanager: str | Sequence[str] = (),
+        notify_within: str | float | timedelta = "2d",
+        outbox: str | None = None,
     ) -> None:
         if emit not in ("all", "anomalies"):
             raise ValueError(f"emit must be 'all' or 'anomalies', not {emit!r}")
@@ -131,6 +144,7 @@ class Worker:
             raise ValueError(f"the {', '.join(others)} and {last} topics must all differ")
         self._metrics_address = metrics_host, metrics_port
         self._health = Health()
+        self._outbox = Outbox(notify, webhook, alertmanager, notify_within, outbox)
 
     def run(self) -> None:
         """Score until `stop` is called, riding out broker failures. Raises `WorkerError`."""
@@ -138,10 +152,14 @@ class Worker:
         with topics_of(self._clients) as topics:
             topics.prepare(job)
             topics.warn_of_risks(job)
-        with closing(Metrics(health)) as metrics:
+        outbox = self._outbox
+        outbox.start()
+        with closing(outbox), closing(Metrics(health, lambda: outbox.dropped)) as metrics:
             if port is not None:
                 metrics.serve(host, port)
-            around = Surroundings(job, self._clients, health, metrics, Reporter(job))
+            around = Surroundings(
+                job, self._clients, health, metrics, Reporter(job), outbox, Silences(outbox)
+            )
             outcome: Future[None] = Future()
             # The loop has a thread of its own, so that this one can tell if it hangs.
             threading.Thread(target=_loop, args=(around, outcome), daemon=True).start()

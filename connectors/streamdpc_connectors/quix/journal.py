@@ -82,7 +82,10 @@ class Journal:
 
     def _apply(self, row: Row | str, timestamp_ms: int) -> list[Record]:
         if isinstance(row, str):
-            self.stream.obey(row)
+            try:
+                logger.info("stream %.80r %s", self.stream.key, self.stream.obey(row))
+            except ValueError as error:
+                raise BadRecord(str(error)) from None
             return []
         return self.stream.take(row, timestamp_ms)
 

@@ -13,13 +13,21 @@ COMMANDS = ("rebaseline", "accept")
 
 
 def message(command: str, key: str | None) -> bytes:
-    return orjson.dumps({_FIELD: command, "key": key})
+    name, _, incident = command.partition(" ")
+    return orjson.dumps({_FIELD: name, "key": key} | ({"incident": incident} if incident else {}))
 
 
 def command_in(fields: dict[str, Any]) -> str | None:
-    if _FIELD in fields and fields[_FIELD] not in COMMANDS:
-        raise BadRecord(f"an unknown control message, {fields[_FIELD]!r:.40}")
-    return fields.get(_FIELD)
+    """Return one of `COMMANDS`, followed by a space and an id if it names an incident."""
+    if _FIELD not in fields:
+        return None
+    if (name := fields[_FIELD]) not in COMMANDS:
+        raise BadRecord(f"an unknown control message, {name!r:.40}")
+    if name != "accept" or (incident := fields.get("incident")) is None:
+        return name
+    if not (isinstance(incident, str) and incident):
+        raise BadRecord(f"an incident's id is text, not {incident!r:.40}")
+    return f"{name} {incident}"
 
 
 def target(fields: dict[str, Any], message_key: str | None) -> str | None:

@@ -7,7 +7,7 @@ from operator import itemgetter
 from typing import Any
 
 from streamdpc.hosting import Judgement
-from streamdpc.incidents import finite
+from streamdpc.incidents import Incident, finite
 
 FIELDS = (
     "key",
@@ -19,9 +19,18 @@ FIELDS = (
     "top_channels",
     "reason",
     "incident",
+    "severity",
 )
 
 Record = dict[str, Any]
+
+
+class Event(dict[str, Any]):
+    """An incident's record, which knows its incident."""
+
+    def __init__(self, incident: Incident) -> None:
+        super().__init__(incident.to_dict())
+        self.incident = incident
 
 
 def top_channels(blamed: Iterable[tuple[Hashable, float, float, float]]) -> list[dict[str, Any]]:
@@ -44,7 +53,7 @@ def origin_of(message: Any) -> Record:
 
 
 def record(key: str | None, time: Any, readings: Mapping[Any, float], judged: Judgement) -> Record:
-    score, error, status, reason, incident, shares, expected = judged
+    score, error, status, reason, incident, shares, expected, severity = judged
     top = []
     if shares:
         top = top_channels(
@@ -61,4 +70,5 @@ def record(key: str | None, time: Any, readings: Mapping[Any, float], judged: Ju
         "top_channels": top,
         "reason": reason,
         "incident": incident,
+        "severity": severity,
     }

@@ -23,7 +23,7 @@ from streamdpc_connectors.streams.counters import CounterWatch
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.gather import Gathered, Gatherer
 from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.records import Record, record
+from streamdpc_connectors.streams.records import Event, Record, record
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
 
@@ -55,7 +55,7 @@ class Stream:
         self.gatherer = Gatherer(layout) if layout.interval else None
         self.counters = CounterWatch()
         self.has_own_times = False  # or else a record's time is its message's timestamp
-        self.events: list[Record] = []  # incidents that `take` has opened or closed
+        self.events: list[Event] = []  # incidents that have opened, turned major or closed
 
     @property
     def late(self) -> int:
@@ -80,10 +80,10 @@ class Stream:
     def finish(self) -> list[Record]:
         """Score the intervals that are still open, and close any incident."""
         records = [self._score(*row) for row in self.gatherer.flush()] if self.gatherer else []
-        self.events += [incident.to_dict() for incident in tracker_of(self.detector).close()]
+        self.events += [Event(incident) for incident in tracker_of(self.detector).close()]
         return records
 
-    def take_events(self) -> list[Record]:
+    def take_events(self) -> list[Event]:
         events, self.events = self.events, []
         return events
 
@@ -106,12 +106,19 @@ class Stream:
         t = seconds_of(time, self.layout.day_first) if dated else None
         judged, incidents = score_and_learn(self.detector, readings, t, time)
         if incidents:
-            self.events += [incident.to_dict() for incident in incidents]
+            self.events += [Event(incident) for incident in incidents]
         return record(self.key, time, readings, judged)
 
-    def obey(self, command: str) -> None:
-        """Carry out one of `control.COMMANDS`."""
-        (self.detector.accept if command == "accept" else self.detector.rebaseline)()
+    def obey(self, command: str) -> str:
+        """Carry out what `control.command_in` gave, and say what was done. See also `accept`."""
+        name, _, wanted = command.partition(" ")
+        if name == "rebaseline":
+            self.detector.rebaseline()
+            return "has a new baseline"
+        tracker = tracker_of(self.detector)
+        before, incident = tracker.open, self.detector.accept(wanted or None)
+        self.events += [Event(incident)] if tracker.open is not before else []
+        return f"accepts the incident {incident.id} of {incident.start}: {incident}"
 
     def without_counters(self, values: Array, names: list[str], trusted: Collection[str]) -> Array:
         """Blank the counters in whole rows, as `take` would one row at a time."""

@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from streamdpc._compile import Array, Indices, inlined, lean_kernel
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.lowering import compiled_method
@@ -37,6 +39,12 @@ class Runs(Check):
             _catch_up(self, past.window, model.scaling.columns)
         learnt = self.part > (1.0 if afresh else 4.0)
         self.is_accepted[learnt], self.part[learnt] = True, 0.0
+
+    def allow(self, chosen: np.ndarray, n_rows: int | None) -> None:
+        """Take a run that alarmed for ``n_rows`` as normal, or else the one that is under way."""
+        self.is_accepted[chosen & ((self.length > 0) | (n_rows is None))] = True
+        if n_rows is not None:
+            self.longest[chosen] = np.maximum(_FACTOR * self.longest[chosen], 10) + n_rows
 
     def measure(self, model: Model) -> float:
         error = 0.0

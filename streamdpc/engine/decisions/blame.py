@@ -37,6 +37,33 @@ def _attribute(state: State) -> None:
     expect(state, leader, state.is_alarm)
 
 
+@inner_kernel
+def _is_wrong_way(state: State, j: int) -> bool:
+    """Say whether a channel has departed in the direction that does not matter, or is back."""
+    model = state.model
+    direction = state.intake.direction[model.scaling.columns[j]]
+    is_return = state.lines.is_sudden[state.leader] > 0 and not model.calm_rows
+    margin = is_return * 3 * model.usual_step[j] / model.scaling.per_unit[j]
+    is_read = direction != 0 and not np.isnan(model.readings[j])
+    return is_read and direction * (model.values[j] - state.expected[j]) < margin
+
+
+@inner_kernel
+def is_harmless(state: State) -> bool:
+    """Say whether an alarm is only about such departures. They are still not learnt.
+
+    The long model's blame is sharp, so there a fifth of it on other channels is a second fault.
+    """
+    state.is_alarm, harmless, total = True, 0.0, 0.0
+    _attribute(state)
+    for j in range(state.parts.shape[0]):
+        harmless, total = (
+            harmless + state.parts[j] * _is_wrong_way(state, j),
+            total + state.parts[j],
+        )
+    return harmless > total * (0.8 if state.leader == SHIFT else 0.4)
+
+
 @lean_kernel
 def explain(state: State, row: Array, shares: Array, expected: Array) -> None:
     """Give each column of the ``row`` just judged its share, and its expected reading or NaN."""
@@ -49,8 +76,8 @@ def explain(state: State, row: Array, shares: Array, expected: Array) -> None:
     for j, column in enumerate(state.model.scaling.columns):
         expected[column] = as_reading(state.intake, column, state.expected[j])
         if not n_overflowing:
-            shares[column] = state.parts[j]
-            total += state.parts[j]
+            shares[column] = state.parts[j] * (1e-9 if _is_wrong_way(state, j) else 1.0)
+            total += shares[column]
     for j in range(shares.shape[0]):
         shares[j] /= total
 

@@ -41,7 +41,7 @@ def expect(state: State, leader: int, is_fault: bool) -> None:
     pairs, slows, m, most = checks[SHIFT].room, checks[_DRIFT].room, out.shape[0], 0.0
     for j in range(m):
         most = max(most, state.parts[j])
-    is_new = state.lines.is_sudden[leader] > 0 and not state.learning.held_rows
+    is_new = state.lines.is_sudden[leader] > 0 and model.calm_rows > 0
     # A surprise smears over related channels, so there the others must be wrong without the first.
     is_smeared = is_fault and leader in (SPIKE, _NOISE)
     least = (1.0 if is_smeared else _BLAMED) * most if is_fault and most else np.inf
@@ -68,6 +68,10 @@ def expect(state: State, leader: int, is_fault: bool) -> None:
         z = level + step / 2 + (lasts * (good - level + step / 2) if good == good else 0.0)
         if out[j] and is_fault and leader == _NOVEL:
             z = nearest_entry(life, 2 * j) + life.wander[j] * nearest_entry(life, 2 * m + j)
+        # Unblamed channels that are far out themselves can call for any value at all.
+        calm = (life.last_calm[j] - life.centre[j]) * life.per_unit[j]
+        if is_fault and life.span[0, j] <= calm <= life.span[1, j] - 1:
+            z = min(max(z, life.span[0, j]), life.span[1, j])
         out[j] = life.centre[j] + z / life.per_unit[j]
     if is_fault and leader == _SEASON:
         b, scaling = bin_at(model.profile, model.position), model.scaling

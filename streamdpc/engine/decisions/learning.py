@@ -15,6 +15,7 @@ import numpy as np
 from streamdpc._compile import inlined, inner_kernel, lean_kernel
 from streamdpc.engine.checks.noise import with_surprise
 from streamdpc.engine.decisions.pooling import Evidence
+from streamdpc.engine.intake.clock import Clock
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.settings import Settings
 from streamdpc.engine.structs import Struct, fitted
@@ -33,6 +34,8 @@ _SHORTENING, _REGROWTH = 0.25, 10_000
 _SHORTEST_HOLD = 100
 # Rows in which the running means catch up with a new baseline. They are not scored.
 _SETTLING = 5
+# A machine that starts has this many rows to come back to normal.
+_LONGEST_START = 100
 # A young model is refitted each time its rows have grown by this share.
 _GROWTH = 0.2
 # A refit restarts the checks from the window's end, so it waits for this many calm rows.
@@ -49,7 +52,6 @@ class Learning(Struct):
     calm_rows: int  # in a row, under all of them
     plain_rows: int  # since the last calm one
     spell: int  # the row at which the present one began, or 0
-    last_spell: int  # that had an alarm or a hold
     held_rows: int  # in the present hold
     released_rows: int  # in the hold that the latest row ended
     hold_limit: float
@@ -65,6 +67,9 @@ class Learning(Struct):
     is_vouched: bool = fitted()  # the rows now coming are such history
     n_errors: int  # in the journal
     n_offers: int
+
+    off_rows: int  # that have been passed over since the last row, as the machine was off
+    starting_rows: int  # that are left for it to come back to normal, and are not scored
 
     is_stale: bool  # the model is from before the present baseline
     stale_surprise: float  # the running mean of the surprises that the stale model has had
@@ -83,6 +88,17 @@ def allowance(learning: Learning) -> float:
 @inlined
 def is_settling(learning: Learning) -> bool:
     return learning.is_stale and learning.age <= _SETTLING
+
+
+@inlined
+def resume(learning: Learning, clock: Clock) -> None:
+    """A stop is an outage, however short. The start lasts until the rows are calm again."""
+    if learning.off_rows:
+        clock.position += 0 if clock.is_dated else learning.off_rows
+        clock.lapse = max(clock.lapse, learning.off_rows + 1.0)
+        learning.off_rows, learning.calm_rows, learning.starting_rows = 0, 0, _LONGEST_START
+    elif learning.starting_rows:
+        learning.starting_rows = 0 if learning.calm_rows >= _LASTING else learning.starting_rows - 1
 
 
 @inner_kernel
@@ -110,8 +126,6 @@ def observe(learning: Learning, model: Model, evidence: Evidence) -> None:
         and (learning.plain_rows or learning.suspect_rows >= _LASTING)
     ):
         learning.spell = learning.age
-    if evidence.is_alarm or learning.held_rows:
-        learning.last_spell = learning.spell or learning.last_spell
 
 
 @lean_kernel

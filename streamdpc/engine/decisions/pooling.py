@@ -28,22 +28,30 @@ class Evidence(NamedTuple):
     is_certain: bool  # a check with a fixed line alarms, and those are not a matter of chance
     is_alarm: bool
     mean: float  # of all the checks' evidence, which ranks the row
+    apart: float  # the least that it ranks, by one check that the others may not outvote
+    season: float  # that check's own evidence
     leader: int  # the check that speaks for the row
     second: int  # the next that objects, or -1
 
 
 @inner_kernel
+def softened(evidence: float) -> float:
+    """Keep any one extreme from drowning the others in a mean."""
+    return np.log1p(evidence) if evidence > 0 else max(evidence, -1.5)
+
+
+@inner_kernel
 def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bool) -> Evidence:
     """Weigh a row's errors. ``room`` is taken off them for the alarm, but not for learning."""
-    suspicion = most = apart = -np.inf
+    suspicion = most = apart = season = -np.inf
     excess = total = says = unease = holding = 0.0
     leader, second, certain = 0, -1, False
     for i in range(log_errors.shape[0]):
         error, typical, is_fixed = log_errors[i], lines.typical[i], lines.is_fixed[i]
         if not lines.is_on[i] or (is_stale and i != SPIKE) or error <= (not is_fixed) * NO_ERROR:
             continue
-        rank = (error - typical) / lines.spread[i] - 1
-        rank = np.log1p(rank) if rank > 0 else max(rank, -1.5)
+        rank = softened((error - typical) / lines.spread[i] - 1)
+        season = season if lines.may_hold[i] else rank
         apart, rank = max(apart, rank - lines.handicap[i]), lines.say[i] * rank
         total, says, certain = total + rank, says + lines.say[i], certain or is_fixed > 0
         if lines.may_hold[i]:
@@ -58,17 +66,14 @@ def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bo
             most, leader = evidence, i
     if holding and not certain:
         suspicion = max(suspicion - (not is_stale) * _ALONE, unease / holding)
-    mean = max(total / says, apart) if says else -1.5
-    return Evidence(suspicion, excess, certain, most > 0, mean, leader, second)
+    mean = total / says if says else -1.5
+    return Evidence(suspicion, excess, certain, most > 0, mean, apart, season, leader, second)
 
 
 @inner_kernel
-def score_and_status(
-    evidence: Evidence, lift: float, lines: Lines, held: bool
-) -> tuple[float, int]:
+def score_and_status(rank: float, is_alarm: bool, is_shifted: bool) -> tuple[float, int]:
     """Any one check can raise an alarm. On either side of the line, their mean ranks the rows."""
-    odds = np.exp(evidence.mean + lift)
-    if not evidence.is_alarm:
+    odds = np.exp(rank)
+    if not is_alarm:
         return 0.5 * odds / (odds + 0.3), NORMAL
-    is_shifted = held and not lines.is_sudden[evidence.leader]
     return 1 - 0.5 / (1 + odds), SHIFTED if is_shifted else ANOMALY

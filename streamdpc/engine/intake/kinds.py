@@ -32,7 +32,9 @@ class Intake(Struct):
     clock: Clock
     kind: Array = fitted("columns")
     min_change: Array = fitted("columns")
+    direction: Array = fitted("columns")  # 1 if only a rise matters, and -1 if only a fall does
     any_converted: bool = fitted()
+    any_directed: bool = fitted()
 
     last: Array = running("columns")  # the last reading, a price's logarithm, or a heading
     age: Array = running("columns")  # rows since then; 0 if there has been none

@@ -21,11 +21,13 @@ class Life(Struct):
     centre: Array = fitted("channels")
     per_unit: Array = fitted("channels")
     limit: Array = fitted("channels")  # a point is cut off here
+    span: Array = fitted(2, "channels")  # the least and most that a channel can be expected to read
     smoothness: Array = fitted("channels")  # 1 if a step is as large as the last few, as on a line
     wander: Array = fitted("channels")  # from 0 to 1
     usual: Array = fitted("features")  # the mean point
     relations: Array = fitted("pairs", "pair_block")  # the whitener of levels and steps
     reference: Array = fitted("channels", "channel_block")  # that of the slow means
+    lags: Array = fitted("channels", "triple_block")  # see `lags.py`
     gain: Array = fitted("features")  # what each entry weighs in a search
     known: Singles = fitted("features", NEIGHBOURS)  # points times their gain, with steps unsigned
     signs: Singles = fitted("channels", NEIGHBOURS)  # of those steps

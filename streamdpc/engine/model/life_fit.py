@@ -4,6 +4,7 @@ import numpy as np
 
 from streamdpc._compile import Array
 from streamdpc.engine.memory.moments import ACCEPTED, LEVEL, ORDINARY, PINNED, SLOW_RATE, Moments
+from streamdpc.engine.model.lags import fit_lags
 from streamdpc.engine.model.life import NEIGHBOURS, Life
 from streamdpc.engine.model.scaling import FAR
 from streamdpc.engine.model.whitening import diagonal, fit_whitener
@@ -48,6 +49,7 @@ def fit_life(life: Life, moments: Moments, values: Array, served: np.ndarray, le
         slow, anchor, ridge, wander * (1 - is_free), life.sizes.channel_block
     )
     life.usual = usual
+    fit_lags(life, points, np.isnan(slow), recent, floor)
 
     spread[2 * m : 3 * m] *= np.sqrt(1 + 4 * _WANDER * wander)
     spread[: 2 * m] = (
@@ -59,6 +61,9 @@ def fit_life(life: Life, moments: Moments, values: Array, served: np.ndarray, le
     chosen = np.flatnonzero(served)[moments.chosen(served).sample(NEIGHBOURS)]
     _fit_neighbours(life, points[chosen], moments.standing[chosen] != ORDINARY)
 
+    low, high = (f.reduce(level, initial=0.0) for f in (np.fmin, np.fmax))
+    zero = -life.centre * life.per_unit  # a channel that has never been negative is not expected so
+    life.span = np.stack([np.maximum(low - 1, np.where(low > zero - 1e-3, zero, -FAR)), high + 1])
     life.smoothness = (np.abs(np.abs(step) - motion) < 0.1 * motion).mean(axis=0) ** 2
     earned = moments.standing == PINNED if is_anchored else moments.standing != ACCEPTED
     life.earned_centre, deviation = _spread(level, old * earned)

@@ -24,7 +24,7 @@ from streamdpc_connectors.streams.saved import Saved
 from tests import synthetic
 
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
-SMALL = {"warmup": 60, "window_size": 200}
+SMALL = {"warmup": 60, "window_size": 200, "incident_gap": 20}
 
 
 def wait_for(condition, seconds=90):
@@ -78,7 +78,9 @@ def undisturbed(data, n_partitions):
 
 def _untimed(events):
     """Rows with no time of their own show their messages' timestamps."""
-    return sorted((e | {"start": 0, "end": 0} for e in events), key=lambda event: event["key"])
+    return sorted(
+        (e | {"start": 0, "end": 0, "raised": 0} for e in events), key=lambda event: event["key"]
+    )
 
 
 def http_get(port, path):

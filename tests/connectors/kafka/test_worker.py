@@ -65,7 +65,7 @@ def test_the_class_emits_only_alarms_and_warns_of_a_split_stream(rig, caplog):
 
 
 def test_incidents_timestamps_and_the_gauges(make_rig, caplog, monkeypatch):
-    monkeypatch.setattr("streamdpc_connectors.kafka.idleness._LEAST_SILENCE_SECONDS", 1)
+    monkeypatch.setattr("streamdpc_connectors.kafka.idleness.LEAST_SILENCE_SECONDS", 1)
     rig, feed, port = make_rig(partitions=1), feeds(1, 200)["pump-0"], free_port()
     stamps = [int(1000 * time.time()) - 3_600_000 + t for t in range(200)]
 

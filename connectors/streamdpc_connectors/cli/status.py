@@ -1,0 +1,20 @@
+"""streamdpc status"""
+
+from pathlib import Path
+
+import click
+
+from streamdpc_connectors.cli.terminal import as_text, session
+
+
+@click.command()
+@click.option("--state", required=True, type=click.Path(exists=True, dir_okay=False))
+def status(state: str) -> None:
+    """Say how each stream in a state file stands."""
+    with session():
+        from streamdpc_connectors.files.state import RunState
+        from streamdpc_connectors.streams.status import status_lines
+
+        streams = RunState({}, {}, {}, Path(state)).streams.values()
+        for line in [line for s in streams for line in status_lines(s)] or ["no rows so far"]:
+            click.echo(as_text(line))

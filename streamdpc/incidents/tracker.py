@@ -1,0 +1,241 @@
+"""Group a stream's alarms into incidents, and say which are worth a call-out."""
+
+import json
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from hashlib import blake2b
+from math import isfinite, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamdpc._archive import hashable
+from streamdpc._compile import Array
+from streamdpc.incidents.incident import Incident, finite
+
+_MOST_CHANNELS = 3
+_LEAST_SHARE = 0.05  # of a channel after the first
+# An incident is major once its alarms' evidence sums to 1. One at this score is enough alone: there
+# the checks are, on average, past the errors of one normal row in a hundred.
+_VIOLENT = 0.765
+# The evidence falls steeply under that, but this many of the faintest alarms are enough too.
+_STEEPNESS, _FAINT_ROWS = 4, 30
+_MOST_RECENT, _MOST_SPELLS = 10, 32
+_BY_CHANNEL = ("blame", "silences")
+
+
+def _evidence(scores: Array) -> Array:
+    odds = (scores - 0.5) / np.maximum(1 - scores, 1e-9) * (1 - _VIOLENT) / (_VIOLENT - 0.5)
+    return np.clip(odds**_STEEPNESS, 1 / _FAINT_ROWS, 1.0)
+
+
+class Rows(NamedTuple):
+    """Successive rows as they were judged. The tables have a column for each of ``names``."""
+
+    score: Array
+    reason: Sequence[Any]
+    names: Sequence[Hashable]
+    shares: Array
+    observed: Array
+    expected: Array
+    seconds: Array
+    stamps: Any  # the times as they were given, or None
+    spell: np.ndarray  # the engine's name for each row's unusual stretch, or 0
+
+
+@dataclass
+class _Open:
+    id: str
+    first_row: int
+    start: Any
+    start_seconds: float
+    last_row: int = 0
+    end: Any = None
+    end_seconds: float = nan
+    peak: float = 0.0
+    weight: float = 0.0
+    reasons: dict[str, int] = field(default_factory=dict)
+    # By channel: its shares' sum, how bad its worst row was, and the two readings there.
+    blame: dict[Hashable, list[float]] = field(default_factory=dict)
+    silences: dict[Hashable, list[float]] = field(default_factory=dict)  # the same, of `silent`
+    evidence: float = 0.0
+    raised: Any = None
+    spells: list[int] = field(default_factory=list)
+
+
+class Tracker:
+    """Follows one stream. ``origin`` tells it from others with the same key and rows."""
+
+    def __init__(self, gap: int) -> None:
+        self.gap = gap
+        self.key: str | None = None
+        self.origin = ""
+        self.n_rows = 0
+        self.open: _Open | None = None
+        self.recent: list[tuple[Incident, list[int] | None]] = []  # closed, and their spells
+
+    def _goes_on(self, row: int) -> _Open | None:
+        return self.open if self.open and row - self.open.last_row <= self.gap else None
+
+    def severity_of(self, score: float) -> str:
+        """Return the severity that an alarm has as the next row."""
+        before = incident.evidence if (incident := self._goes_on(self.n_rows)) else 0.0
+        return "major" if before + _evidence(np.array([score])).item() >= 1 else "minor"
+
+    def id_of(self, readings: Iterable[tuple[Hashable, float]], seconds: float, row: int) -> str:
+        """Return the id that an alarm at this row of the stream has."""
+        if incident := self._goes_on(row):
+            return incident.id
+        known = sorted((str(name), value + 0.0) for name, value in readings if value == value)
+        text = json.dumps([self.origin, row, seconds if isfinite(seconds) else None, known])
+        digest = blake2b(text.encode(), digest_size=6).hexdigest()
+        return digest if self.key is None else f"{self.key}/{digest}"
+
+    def pass_over(self, n_rows: int) -> list[Incident]:
+        """Take in calm rows, and return the incident that they close."""
+        self.n_rows += n_rows
+        return self.close() if self.open and self.n_rows - self.open.last_row > self.gap else []
+
+    def take(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, list[Incident]]:
+        """Return each row's incident id and severity, and the incidents that the rows close."""
+        (ids, severity), closed = np.full((2, len(rows.score)), None, object), []
+        alarms = np.flatnonzero(rows.score > 0.5)
+        if len(alarms):
+            for run in np.split(alarms, np.flatnonzero(np.diff(alarms) > self.gap) + 1):
+                i, row = run[0], self.n_rows + int(run[0])
+                if not self._goes_on(row):
+                    closed += self.close()
+                if not self.open:
+                    seconds = float(rows.seconds[i])
+                    readings = zip(rows.names, rows.observed[i].tolist(), strict=True)
+                    start = self._stamp(rows, i)
+                    self.open = _Open(self.id_of(readings, seconds, row), row, start, seconds)
+                self._extend(self.open, rows, run)
+                ids[run], severity[run] = self.open.id, self._weigh(self.open, rows, run)
+        return ids, severity, closed + self.pass_over(len(ids))
+
+    def _stamp(self, rows: Rows, i: int) -> Any:
+        stamp = None if rows.stamps is None else rows.stamps[i]
+        if isinstance(stamp, np.datetime64):
+            stamp = stamp.astype("datetime64[us]")
+        stamp = stamp.item() if isinstance(stamp, np.generic) else stamp
+        if stamp is None or stamp != stamp or stamp == "":
+            return self.n_rows + int(i)
+        if isinstance(stamp, date):
+            return stamp.isoformat()
+        return stamp if isinstance(stamp, str | int | float) else str(stamp)
+
+    def _weigh(self, incident: _Open, rows: Rows, run: np.ndarray) -> np.ndarray:
+        sums = np.cumsum(np.r_[incident.evidence, _evidence(rows.score[run])])[1:]
+        if incident.evidence < 1 <= sums[-1]:
+            incident.raised = self._stamp(rows, run[(sums >= 1).argmax()])
+        incident.evidence = min(sums.item(-1), 1.0)
+        return np.where(sums >= 1, "major", "minor").astype(object)
+
+    def _extend(self, incident: _Open, rows: Rows, run: np.ndarray) -> None:
+        last, scores = run[-1], rows.score[run]
+        incident.last_row, incident.end = self.n_rows + int(last), self._stamp(rows, last)
+        incident.end_seconds = float(rows.seconds[last])
+        incident.peak = max(incident.peak, float(scores.max()))
+        incident.weight += float(scores.sum())
+        for reason, count in Counter([rows.reason[i] for i in run]).items():
+            incident.reasons[reason] = incident.reasons.get(reason, 0) + count
+        spells = {*incident.spells, *rows.spell[run].tolist()} - {0}
+        incident.spells = sorted(spells)[-_MOST_SPELLS:]
+        _note_blame(incident.blame, rows, run, rows.shares[run])
+        if len(silent := run[[rows.reason[i] == "silent" for i in run]]):
+            shares = rows.shares[silent] * np.isnan(rows.observed[silent])
+            _note_blame(incident.silences, rows, silent, shares)
+
+    def current(self, state: str = "open") -> list[Incident]:
+        """Return the open incident, if there is one."""
+        if not (it := self.open):
+            return []
+        reason = max(it.reasons, key=it.reasons.__getitem__)
+        gone = it.silences if reason == "silent" else {}
+        blame = gone or it.blame
+        total = sum(noted[0] for noted in blame.values())
+        ranked = sorted(
+            ((round(noted[0] / total, 4), name, noted) for name, noted in blame.items()),
+            key=lambda item: (-item[0], str(item[1])),
+        )
+        channels = [
+            {"name": name, "share": share, "observed": finite(seen), "expected": finite(due)}
+            for rank, (share, name, (_, _, seen, due)) in enumerate(ranked[:_MOST_CHANNELS])
+            if share >= _LEAST_SHARE or not rank
+        ]
+        seconds = it.end_seconds - it.start_seconds
+        about = it.first_row, round(it.weight, 6), seconds if 0 <= seconds < 1e12 else None
+        when = it.start, it.end, it.last_row - it.first_row + 1
+        call = "major" if it.evidence >= 1 else "minor", it.raised, len(gone)
+        return [Incident(it.id, self.key, state, *when, it.peak, reason, channels, *about, *call)]
+
+    def close(self) -> list[Incident]:
+        """End the open incident, as when the stream ends."""
+        closed = self.current("closed")
+        if self.open:
+            self.recent = [*self.recent, (closed[0], self.open.spells)][-_MOST_RECENT:]
+        self.open = None
+        return closed
+
+    def find(self, id: str | None) -> tuple[Incident, list[int]]:
+        """Return an incident, or the last one, with its spells. Raise if it cannot be accepted."""
+        known = [*self.recent, *([(self.current()[0], self.open.spells)] if self.open else [])]
+        if not known:
+            raise ValueError("there has been no incident to accept")
+        for incident, spells in reversed(known):
+            if id in (None, incident.id):
+                if spells is None:
+                    raise ValueError(f"the incident {incident.id} is from before the new baseline")
+                return incident, spells
+        raise ValueError(
+            f"there is no incident {id!r:.80}, or it is too old: only the open one and the last "
+            f"{_MOST_RECENT} can be accepted"
+        )
+
+    def forget_spells(self) -> None:
+        self.recent = [(incident, None) for incident, _ in self.recent]
+        if self.open:
+            self.open.spells = []
+
+    def capture(self) -> dict[str, Any]:
+        it = self.open
+        incident = it and vars(it) | {name: list(getattr(it, name).items()) for name in _BY_CHANNEL}
+        recent = [(list(vars(incident).values()), spells) for incident, spells in self.recent]
+        about = {"key": self.key, "origin": self.origin, "n_rows": self.n_rows}
+        return about | {"open": incident, "recent": recent}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        recent = saved.get("recent", ())
+        self.recent = [(_named(Incident(*values)), spells) for values, spells in recent]
+        if incident := saved.get("open"):
+            tables: dict[str, Any] = {
+                table: {hashable(name): list(noted) for name, noted in incident.get(table, ())}
+                for table in _BY_CHANNEL
+            }
+            self.open = _Open(**incident | tables | {"reasons": dict(incident["reasons"])})
+
+
+def _named(incident: Incident) -> Incident:
+    """Give back any channel's name that JSON has turned into a list."""
+    channels = [channel | {"name": hashable(channel["name"])} for channel in incident.channels]
+    return replace(incident, channels=channels)
+
+
+def _note_blame(
+    blame: dict[Hashable, list[float]], rows: Rows, run: np.ndarray, shares: Array
+) -> None:
+    with np.errstate(invalid="ignore", over="ignore"):
+        off = np.abs(rows.observed[run] - rows.expected[run])
+    # A channel with no reading is at its worst where it has most of the blame.
+    badness = shares**2 * np.where(np.isfinite(off), off, np.where(shares > 0.5, 1e300, 1e-300))
+    worst, totals = badness.argmax(axis=0), shares.sum(axis=0)
+    for j in np.flatnonzero(totals > 0).tolist():
+        i, bad = run[worst[j]], badness.item(worst[j], j)
+        noted = blame.setdefault(rows.names[j], [0.0, -1.0, nan, nan])
+        noted[0] += totals.item(j)
+        if bad > noted[1]:
+            noted[1:] = bad, rows.observed.item(i, j), rows.expected.item(i, j)
