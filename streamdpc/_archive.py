@@ -22,7 +22,7 @@ FORMAT_VERSION = 3
 _MAGIC = b"\x89SDPC\r\n\x1a"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST_SIZE = 32
-_TYPES = ("<f8", "<f4", "<i8", "|u1")
+_TYPES = ("<f8", "<f4", "<i8", "|i1", "|u1")
 
 
 class StateError(ValueError):

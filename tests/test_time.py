@@ -185,9 +185,9 @@ def test_a_known_state_is_calm_and_a_fault_in_it_is_caught(rng, how):
     X, detector = second_product(rng, stretches, 6000), DPCDetector()
     X.loc[4300, "head"] += 0.4
     cut = 1300 if how == "accept when open" else 2000
-    (detector.learn_normal if how == "learn_normal" else detector.process_many)(X[:cut])
+    seen = (detector.learn_normal if how == "learn_normal" else detector.process_many)(X[:cut])
     if how.startswith("accept"):
-        detector.accept()
+        detector.accept(seen.incident[1200])
     detector.process_many(X[cut:3900])
     got = detector.process_many(X[3900:4600])
     assert got.is_anomaly.sum() < 15

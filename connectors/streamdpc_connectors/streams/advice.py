@@ -31,10 +31,10 @@ def advise(detector: DPCDetector, rows: Array, seconds: Array) -> None:
 
 
 def _is_like_a_price(column: Array) -> bool:
-    """A price is positive, and its moves add up: sixteen go four times as far as one."""
+    """A price is positive, and its moves add up: four go twice as far as one."""
     column = column[np.isfinite(column)]
     if len(column) < _FEWEST_ROWS or column.min() <= 0:
         return False
     logs = np.log(column)
-    one, four, many = (np.mean((logs[k:] - logs[:-k]) ** 2) / k for k in (1, 4, 16))
-    return bool(0.6 * one < four < 1.5 * one and 0.6 * one < many < 2 * one and one > 1e-6)
+    one, four, many = (np.mean((logs[k:] - logs[:-k]) ** 2) / k for k in (1, 4, 32))
+    return bool(0.6 * one < four < 1.5 * one and 0.55 * one < many < 2 * one and one > 1e-6)

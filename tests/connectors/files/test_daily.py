@@ -26,7 +26,7 @@ def test_incidents_are_those_of_the_library(cli, plant):
     lasting = max(incidents(), key=lambda i: i["rows"])
     assert (lasting["start"], lasting["state"]) == (str(plant.index[1950]), "closed")
     assert result.rows.incident[2000] == lasting["id"]
-    assert "current read" in result.stderr.split("weightiest first\n")[1].splitlines()[0]
+    assert "current read" in result.stderr.split(" major\n")[1].splitlines()[0]
     cli("score", plant.assign(k="=a"), "--key-field=k", "--incidents=i.csv")
     table = pd.read_csv("i.csv")
     assert list(table.rows) == [i["rows"] for i in incidents()]
