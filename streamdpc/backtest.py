@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from streamdpc.verdicts import Verdicts
 
 _DAY = 86_400
 _MOST_LINES = 50
+_HEADS = "false alarm rate", "major: caught", "false", "all: caught", "false"
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class KnownIncident:
     """One that was ``caught`` if any of its rows alarmed.
 
     ``channel`` has the most blame in those alarms. ``delay`` is in seconds, if there are times.
-    ``rows`` is 0 if the feed does not cover it.
+    ``rows`` is 0 if the feed does not cover it, and otherwise they begin at ``first_row``.
     """
 
     start: Any
@@ -33,21 +34,26 @@ class KnownIncident:
     delay: float | None = None
     channel: Hashable | None = None
     key: str | None = None
+    first_row: int | None = None
 
     def __str__(self) -> str:
         where = f"{self.start} to {self.end}" + (f" [{self.key}]" if self.key else "")
         if not self.caught:
             return f"{where}: {'missed' if self.rows else 'no scored rows'}"
-        late = duration(self.delay) if self.delay else plural(self.delay_rows or 0, "row")
-        when = f"after {late}" if self.delay_rows else "at once"
-        return f"{where}: caught {when}, on {self.channel}"
+        return f"{where}: caught {_how_soon(self)}, on {self.channel}"
+
+
+def _how_soon(known: KnownIncident) -> str:
+    late = duration(known.delay) if known.delay else plural(known.delay_rows or 0, "row")
+    return f"after {late}" if known.delay_rows else "at once"
 
 
 @dataclass(frozen=True)
 class Backtest:
     """What `backtest` found. A false incident has no alarm within a known one.
 
-    ``other_rates`` has the same for each other false alarm rate that was tried.
+    ``other_rates`` has the same for each other false alarm rate that was tried. ``major`` has the
+    same for the call-outs alone: an incident counts there from the row at which it turned major.
     """
 
     known: list[KnownIncident]
@@ -55,6 +61,7 @@ class Backtest:
     rows: int
     days: float | None
     other_rates: dict[float, "Backtest"] = field(default_factory=dict)
+    major: "Backtest | None" = None
 
     @property
     def caught(self) -> int:
@@ -69,13 +76,14 @@ class Backtest:
         return self.false_incidents / self.days if self.days else None
 
     def __str__(self) -> str:
-        lines = [f"backtest: {headline(self)}", *(f"  {k}" for k in self.known[:_MOST_LINES])]
+        lines = [*headlines(self), *outcomes(self)[:_MOST_LINES]]
         if len(self.known) > _MOST_LINES:
-            lines.append(f"  and {len(self.known) - _MOST_LINES} more")
+            lines.append(f"and {len(self.known) - _MOST_LINES} more")
         if self.other_rates:
-            lines.append(f"  {'false alarm rate':>16}  {'caught':>9}  false incidents")
-            lines += [f"  {rate:>16}  {caught:>9}  {false}" for rate, caught, false in table(self)]
-        return "\n".join(lines)
+            rows = [_HEADS, *table(self)]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "backtest: " + "\n  ".join(lines)
 
 
 def _false(result: Backtest) -> str:
@@ -84,17 +92,35 @@ def _false(result: Backtest) -> str:
     return f"{float(f'{result.false_per_day:.3g}'):g} a day"
 
 
-def headline(result: Backtest) -> str:
+def _headline(result: Backtest) -> str:
     known = plural(result.caught + result.missed, "known incident")
     false = plural(result.false_incidents, "false incident")
     return f"caught {result.caught} of {known}; {false}, {_false(result)}"
 
 
-def table(result: Backtest) -> list[tuple[str, str, str]]:
+def headlines(result: Backtest) -> list[str]:
+    if not result.major:
+        return [_headline(result)]
+    return [f"major incidents {_headline(result.major)}", f"all incidents {_headline(result)}"]
+
+
+def outcomes(result: Backtest) -> list[str]:
+    """Say how each known incident fared."""
+    if not result.major:
+        return [str(known) for known in result.known]
     return [
-        (f"{rate:g}", f"{r.caught} of {r.caught + r.missed}", f"{r.false_incidents}, {_false(r)}")
-        for rate, r in sorted(result.other_rates.items())
+        f"{known}"
+        + known.caught * (f"; major {_how_soon(call)}" if call.caught else "; only minor")
+        for known, call in zip(result.known, result.major.known, strict=True)
     ]
+
+
+def table(result: Backtest) -> list[tuple[str, ...]]:
+    def cells(r: Backtest) -> tuple[str, str]:
+        return f"{r.caught} of {r.caught + r.missed}", f"{r.false_incidents}, {_false(r)}"
+
+    rates = sorted(result.other_rates.items())
+    return [(f"{rate:g}", *cells(r.major or r), *cells(r)) for rate, r in rates]
 
 
 class Alarms(NamedTuple):
@@ -104,14 +130,14 @@ class Alarms(NamedTuple):
     rows: np.ndarray  # those that alarmed, and for each:
     incident: np.ndarray
     channel: np.ndarray
+    is_major: np.ndarray
 
     @classmethod
     def of(cls, verdicts: Verdicts, first_row: int = 0) -> "Alarms":
         rows, names = np.flatnonzero(verdicts.is_anomaly), np.fromiter(verdicts.channels, object)
         blamed = names[verdicts.contributions[rows].argmax(axis=1)] if len(rows) else names[:0]
-        return cls(
-            verdicts.status != "warming_up", first_row + rows, verdicts.incident[rows], blamed
-        )
+        about = verdicts.incident[rows], blamed, verdicts.severity[rows] == "major"
+        return cls(verdicts.status != "warming_up", first_row + rows, *about)
 
 
 class Span(NamedTuple):
@@ -133,20 +159,27 @@ def timed_span(start: Any, end: Any, first: float, last: float, times: Array) ->
 def compare(
     alarms: Alarms, spans: Sequence[Span], times: Array, key: str | None = None
 ) -> Backtest:
+    major = Alarms(alarms.scored, *(column[alarms.is_major] for column in alarms[1:]))
+    return replace(_compare(alarms, spans, times, key), major=_compare(major, spans, times, key))
+
+
+def _compare(alarms: Alarms, spans: Sequence[Span], times: Array, key: str | None) -> Backtest:
     place = np.full(len(times), -1)
     place[alarms.rows] = np.arange(len(alarms.rows))
     known, true = [], set()
     for start, end, rows, began in spans:
         hits = place[rows][place[rows] >= 0]
         if not len(hits):
-            known.append(KnownIncident(start, end, int(alarms.scored[rows].sum()), False, key=key))
+            rows = rows[alarms.scored[rows]]
+            at = int(rows[0]) if len(rows) else None
+            known.append(KnownIncident(start, end, len(rows), False, key=key, first_row=at))
             continue
         true.update(alarms.incident[hits])
         first = alarms.rows[hits[0]]
         delay = float(times[first] - began)
         late = int(first - rows[0]), delay if delay >= 0 else None
         channel = Counter(alarms.channel[hits]).most_common(1)[0][0]
-        known.append(KnownIncident(start, end, len(rows), True, *late, channel, key))
+        known.append(KnownIncident(start, end, len(rows), True, *late, channel, key, int(rows[0])))
     false = len(set(alarms.incident) - true)
     return Backtest(known, false, int(alarms.scored.sum()), _days(times[alarms.scored]))
 

@@ -79,6 +79,21 @@ def test_a_backtest(feed):
         backtest(got, labels[1:])
 
 
+def test_a_backtest_leads_with_the_call_outs(feed):
+    got = run(feed, false_alarm_rate=0.01)
+    minor = next(i for i in got.incidents if i.severity == "minor")
+    major = next(i for i in got.incidents if i.start == feed.index[2000].isoformat())
+    result = backtest(got, [(minor.start, minor.end), feed.index[[1995, 2099]]])
+    assert (result.caught, result.major.caught, result.major.missed) == (2, 1, 1)
+    called = feed.index[1995 + result.major.known[1].delay_rows]
+    assert called.isoformat() == major.raised
+    assert result.major.false_incidents == sum(i.severity == "major" for i in got.incidents) - 1
+    first, second, quiet, loud = str(result).splitlines()
+    assert first.startswith("backtest: major incidents caught 1 of 2")
+    assert second.startswith("  all incidents caught 2 of 2")
+    assert quiet.endswith("; only minor") and "on current; major after " in loud
+
+
 @pytest.mark.parametrize(
     ("name", "value"),
     [

@@ -3,7 +3,7 @@
 
 const byId = (id) => document.getElementById(id);
 const report = JSON.parse(byId("data").textContent);
-const RED = "#d0342c", BLUE = "#1f5fa8", GREY = "#7b8794";
+const RED = "#d0342c", BLUE = "#1f5fa8", GREY = "#7b8794", AMBER = "#e0a100";
 const CONFIG = {
   responsive: true,
   displaylogo: false,
@@ -55,16 +55,18 @@ function layout(height, yaxis, shapes) {
   };
 }
 
-function shading(incident) {
-  if (!incident?.own?.length) return [];
-  const [x0, x1] = incident.own.map((i) => placed(incident.x[i]));
-  const look = { fillcolor: RED, opacity: 0.13, line: { color: RED, width: 3 }, layer: "below" };
-  return [{ type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, ...look }];
+function band(ends, color) {
+  const [x0, x1] = ends.map(placed);
+  const look = { fillcolor: color, opacity: 0.15, line: { color, width: 3 }, layer: "below" };
+  return { type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, ...look };
 }
+
+const shading = (incident) => (incident?.own?.length ? [band(incident.own.map((i) => incident.x[i]), RED)] : []);
 
 function scoreShapes() {
   const line = { color: RED, width: 1, dash: "dash" };
-  return [{ type: "line", xref: "paper", x0: 0, x1: 1, y0: 0.5, y1: 0.5, line }, ...shading(chosen)];
+  const known = stream.known.map((ends) => band(ends, AMBER));
+  return [{ type: "line", xref: "paper", x0: 0, x1: 1, y0: 0.5, y1: 0.5, line }, ...known, ...shading(chosen)];
 }
 
 function drawScore() {
@@ -126,7 +128,7 @@ function choose(incident) {
   byId("detail-title").textContent = when(incident.start) + end + (incident.state === "open" ? ", still open" : "");
   byId("detail-note").textContent =
     `Incident ${incident.id}, ${incident.severity}, ${counted(incident.rows, "row")}: ${REASONS[incident.reason] ?? incident.reason}. ` +
-    (incident.x ? "The solid line is observed, and the dotted one expected." : "Only the weightiest are drawn.");
+    (incident.x ? "The solid line is observed, and the dotted one expected." : "Only the gravest are drawn.");
   for (const { words, share, observed, expected } of incident.channels) {
     add(holder, "h3", `${words} (${Math.round(100 * share)}% of the blame)`).dir = "auto";
     if (!observed) continue;
@@ -147,11 +149,12 @@ function show(index) {
   byId("seasons").textContent = seasons.length ? `Found ${seasons.join(", and ")}.` : "No season was found.";
   byId("score-note").textContent =
     "Above 0.5 is an alarm. Drag to zoom, and double-click to go back. " +
+    (stream.known.length ? "The known incidents are shaded amber. " : "") +
     (stretch > 1 ? `A point is the highest of up to ${stretch} rows. ` : "") +
     (stream.dated ? "Times that had a zone are in UTC." : "The axis counts rows.");
   byId("list-note").textContent = !count
     ? "Nothing alarmed."
-    : (count > incidents.length ? `These are the ${incidents.length} weightiest. ` : "") +
+    : (count > incidents.length ? `These are the ${incidents.length} gravest. ` : "") +
       "Weight is the sum of the alarms' scores. Click an incident to see it.";
   drawScore();
   drawList();
@@ -169,9 +172,9 @@ byId("stream").onchange = (event) => show(event.target.selectedIndex);
 if (report.streams.length) show(0);
 else byId("totals").textContent = "There were no new rows.";
 if (report.backtest) {
-  const { headline, known, rates } = report.backtest;
+  const { headlines, known, rates } = report.backtest;
   byId("backtest").hidden = false;
-  byId("headline").textContent = headline[0].toUpperCase() + headline.slice(1);
+  for (const line of headlines) add(byId("headline"), "p", line[0].toUpperCase() + line.slice(1));
   for (const { words, caught } of known) add(byId("known"), "li", words).className = caught ? "" : "missed";
   for (const cells of rates) {
     const row = add(byId("rates").tBodies[0], "tr");

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from streamdpc._compile import Array
-from streamdpc.backtest import Backtest, headline, table
+from streamdpc.backtest import Backtest, KnownIncident, headlines, outcomes, table
 from streamdpc.incidents import Incident, in_words, rank_of
 from streamdpc.report.traces import ROW, SCORE, TIME, Trace
 from streamdpc.verdicts import Verdicts
@@ -66,9 +66,10 @@ class Report:
         from plotly.offline import get_plotlyjs
 
         self._keep(last_incidents)
+        known = backtest.known[:_MOST_KNOWN] if backtest else []
         data = {
             "title": self.title,
-            "streams": [self._stream(key, seasons.get(key, [])) for key in self._traces],
+            "streams": [self._stream(key, seasons.get(key, []), known) for key in self._traces],
             "backtest": backtest and _backtest(backtest),
         }
         here = resources.files("streamdpc.report")
@@ -82,7 +83,9 @@ class Report:
         page = re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], template)
         Path(path).write_text(page, "utf-8", errors="replace")
 
-    def _stream(self, key: str | None, seasons: list[str]) -> dict[str, Any]:
+    def _stream(
+        self, key: str | None, seasons: list[str], known: list[KnownIncident]
+    ) -> dict[str, Any]:
         trace = self._traces[key]
         trace.scores.add(trace.scores.table[:0], self._limit)
         points, drawn = trace.scores.table, {number: detail for _, number, detail in self._drawn}
@@ -110,7 +113,13 @@ class Report:
             "seasons": seasons,
             "stretch": trace.scores.stretch,
         }
-        return facts | counts | _points(points, dated) | {"incidents": incidents}
+        line = _points(points, dated)
+        spans = [
+            np.interp([k.first_row, k.first_row + k.rows - 1], points[:, ROW], line["x"]).tolist()
+            for k in known
+            if k.key == key and k.first_row is not None
+        ]
+        return facts | counts | line | {"incidents": incidents, "known": spans}
 
 
 def _points(points: Array, dated: bool) -> dict[str, Any]:
@@ -126,5 +135,6 @@ def _short(values: Array, digits: int) -> list[float | None]:
 
 
 def _backtest(result: Backtest) -> dict[str, Any]:
-    known = [{"words": str(k), "caught": k.caught} for k in result.known[:_MOST_KNOWN]]
-    return {"headline": headline(result), "known": known, "rates": table(result)}
+    pairs = zip(outcomes(result), result.known[:_MOST_KNOWN], strict=False)
+    known = [{"words": words, "caught": k.caught} for words, k in pairs]
+    return {"headlines": headlines(result), "known": known, "rates": table(result)}

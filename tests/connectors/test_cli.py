@@ -45,7 +45,7 @@ def test_a_live_pipe_gets_each_verdict_as_its_row_arrives(ending, tmp_path):
         else:
             process.stdout.close()
             print("10:00:05,1,2", file=process.stdin, flush=True)
-        assert process.wait(60) == (130 if ending == "interrupt" else 0)
+        assert process.wait(60) == (130 if ending == "interrupt" else 141)
         errors = process.stderr.read()
     assert "Traceback" not in errors and "Exception" not in errors
     assert ("nothing was saved" in errors) == (ending == "closed pipe")

@@ -196,6 +196,6 @@ def _summed(results: list[Backtest]) -> Backtest:
     """Streams run side by side, so their false incidents add up and their days do not."""
     days = max((r.days or 0 for r in results), default=0) or None
     known = [incident for r in results for incident in r.known]
-    return Backtest(
-        known, sum(r.false_incidents for r in results), sum(r.rows for r in results), days
-    )
+    counts = sum(r.false_incidents for r in results), sum(r.rows for r in results)
+    majors = [r.major for r in results if r.major]
+    return Backtest(known, *counts, days, major=_summed(majors) if majors else None)

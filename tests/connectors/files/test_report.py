@@ -35,7 +35,10 @@ def test_a_reader_can_sort_choose_and_zoom(cli, plant, visit):
     page = visit()
     assert page.inner_text("#channels h3").startswith(f"{NAME} read ")
     assert page.inner_text("#stream option").startswith(KEY)
-    assert "Caught 1 of 1" in page.inner_text("#backtest")
+    assert "Major incidents caught 1 of 1" in page.inner_text("#backtest")
+    assert page.inner_text("#now") == "No incident is open."
+    known = page.evaluate("score.layout.shapes[1]")
+    assert list(pd.to_datetime([known["x0"], known["x1"]])) == list(plant.index[[1900, 1999]])
     drawn = "[...document.querySelector('#channels .js-plotly-plot').data]"
     observed, expected = page.evaluate(drawn)
     at = observed["x"].index(plant.index[2000].isoformat(timespec="milliseconds"))
