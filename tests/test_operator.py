@@ -11,6 +11,11 @@ from streamdpc.engine.intake.condition import Condition
 from tests.situations import blamed, dated, pump, run
 
 
+@pytest.fixture(params=range(3))
+def rng(request):
+    return np.random.default_rng(request.param)
+
+
 def majors(verdicts):
     return [incident for incident in verdicts.incidents if incident.severity == "major"]
 

@@ -116,7 +116,10 @@ def _first_data_row(rows: Rows, width: int) -> int:
         ]
     later = numeric[-20:]
     if not later:
-        raise NoRows("no row holds numbers; if some do, pass --delimiter")
+        # A header may have a line of units under it, but then no figure follows the first line.
+        figures = any(re.search(r"\d\d", "".join(cells)) for _, cells in rows[1:])
+        problem = NoRows if figures or len(rows) > 3 else OnlyHeader
+        raise problem("no row holds numbers; if some do, pass --delimiter")
 
     def usually(test: Callable[[str], bool]) -> list[int]:
         return [j for j in range(width) if 2 * sum(map(test, (c[j] for c in later))) > len(later)]

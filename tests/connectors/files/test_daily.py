@@ -56,7 +56,8 @@ def test_overlapping_exports_give_one_unbroken_run(cli, plant, form, remembered,
     whole = cli("score", frame, *flags, "--state=whole", "--incidents=all.jsonl").rows
     first = cli("score", frame[: 2000 * n], *flags, STATE, "--incidents=i.jsonl")
     assert "still open" in first.stderr
-    closed = incidents()
+    closed = [incident for incident in incidents() if incident["state"] == "closed"]
+    assert len(incidents()) - len(closed) == (2 if form == "keyed" else 1)
     second = cli(
         "score", frame[1200 * n : 2500 * n], frame[2400 * n :], STATE, "--incidents=i.jsonl"
     )
