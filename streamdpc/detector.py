@@ -201,9 +201,8 @@ class DPCDetector(base.AnomalyDetector):
         reason, stamps = [NAMES[feed.result.leader.item()]], [time if stamp is None else stamp]
         blamed, observed, due = tables
         when = many_seconds([time])
-        rows = Rows(
-            feed.result.score, reason, names, blamed, observed, due, when, stamps, feed.result.spell
-        )
+        last = feed.result.spell, feed.result.overshoot
+        rows = Rows(feed.result.score, reason, names, blamed, observed, due, when, stamps, *last)
         return self._tracker.take(rows)[2]
 
     def score_one(self, x: dict[Any, Any], t: Any = None) -> float:
@@ -235,7 +234,7 @@ class DPCDetector(base.AnomalyDetector):
             reason,
             expected,
             incident,
-            self._tracker.severity_of(score.item()) if alarm else None,
+            self._tracker.severity_of(feed.result.overshoot) if alarm else None,
         )
 
     def process_many(
@@ -258,11 +257,13 @@ class DPCDetector(base.AnomalyDetector):
             # They may be to blame for an incident.
             rows, keys = np.c_[rows, np.full((len(rows), len(absent)), np.nan)], keys + absent
         outcome = self._feed.process(rows, keys, moments, in_full)
-        score, error, status, leader, spell, shares, expected = outcome
+        score, error, status, leader, spell, overshoot, shares, expected = outcome
         statuses, reasons = np.array(STATUSES, object), np.array([*NAMES, None], object)
         alarm = score > 0.5
         reason: Any = reasons[np.where(alarm, leader, len(NAMES))]
-        judged = Rows(score, reason, keys, shares, rows, expected, moments, stamps, spell)
+        judged = Rows(
+            score, reason, keys, shares, rows, expected, moments, stamps, spell, overshoot
+        )
         ids, severity, closed = self._tracker.take(judged)
         basics = (
             score.copy(),

@@ -77,7 +77,7 @@ def score_and_learn(
     basics = score, feed.result.reconstruction_error.item(), STATUSES[feed.result.status.item()]
     was_minor = before and before.raised is None
     if score > 0.5:
-        severity = tracker.severity_of(score)
+        severity = tracker.severity_of(feed.result.overshoot)
         incidents, reason = detector._track(x, t, stamp), NAMES[feed.result.leader.item()]
         assert tracker.open
         judgement = Judgement(*basics, reason, tracker.open.id, *feed.explanation(), severity)

@@ -295,9 +295,8 @@ class Engine:
             if season is not None:
                 shares = seasonality.shares(season, clock)
                 fit_profile(model.profile, season, shares < 1, model.scaling)
-            # A peak that never comes is calm to all other checks, so a strong season has its way.
-            is_strong = season is not None and shares[model.scaling.columns].mean() < 1 / 3
-            self.state.checks[NAMES.index("season")].handicap = 0.3 * is_strong
+            share = 1.0 if season is None else shares[model.scaling.columns].mean()
+            model.profile.is_strong = share < 1 / 3
             if seasonality.in_use != before:
                 self.memory.errors[NAMES.index("season")] = np.empty(0, np.float32)
 

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     status: Indices
     leader: Indices
     spell: Indices
+    overshoot: Array
     shares: Array
     expected: Array
 
@@ -106,7 +107,7 @@ class Feed:
             engine.judge(1, self._results)
             self._judged, self._score = (packed, time), self.result.score.item()
         if self._new and self._overflowing() and engine.ready:
-            for array, value in zip(self.result, (1.0, inf, ANOMALY, 0), strict=False):
+            for array, value in zip(self.result, (1.0, inf, ANOMALY, 0, 0, inf), strict=False):
                 array[0] = value
             self._judged, self._score = None, 1.0
         return self._score

@@ -57,6 +57,7 @@ class Results(Struct):
     status: Indices = scratch("rows")
     leader: Indices = scratch("rows")  # the check that speaks for the row
     spell: Indices = scratch("rows")  # see `Learning`
+    overshoot: Array = scratch("rows")  # see `Evidence`
     # These two are filled in on alarms, on each calm row that is the highest so far, or `in_full`.
     shares: Array = scratch("rows", "columns")
     expected: Array = scratch("rows", "columns")
@@ -93,6 +94,7 @@ def advance(
             if not learning.calibration_left:
                 score, status = _verdict(state, evidence, row)
                 error = reconstruction_error(model, state.intake, row)
+                out.overshoot[i] = np.inf if score == 1 else evidence.overshoot
         if learning.is_new_baseline:
             status, learning.is_new_baseline = REBASELINED, False
 
@@ -114,6 +116,7 @@ def _judge(state: State, row: Array, lapse: float) -> Evidence:
     model, learning, errors, lines = state.model, state.learning, state.log_errors, state.lines
     model.position, model.calm_rows = state.intake.clock.position, learning.calm_rows
     model.is_vouched, model.lapse = learning.is_vouched, lapse
+    model.life.rows_since_jump *= not learning.starting_rows  # a start leaves no trail
     stuck: Any = state.checks[_STUCK]
     # The model does without a stuck sensor, so that it has an expected value and returns calmly.
     follow(model, row, stuck.part, stuck.is_on, allowance(learning), is_settling(learning))
@@ -145,7 +148,7 @@ def _measure(checks: Checks, model: Model, log_errors: Array) -> bool:
 @inner_kernel
 def _verdict(state: State, evidence: Evidence, row: Array) -> tuple[float, int]:
     learning, lines, is_alarm = state.learning, state.lines, evidence.is_alarm
-    rank = max(evidence.mean, evidence.apart)
+    rank = evidence.mean
     if lines.is_on[SHIFT]:  # or else the long model is not wanted
         rank = ranked(state.ranking, state.model, evidence, learning.calm_rows > 0)
     state.leader, state.second = evidence.leader, evidence.second

@@ -17,18 +17,16 @@ from streamdpc.incidents.incident import Incident, finite
 
 _MOST_CHANNELS = 3
 _LEAST_SHARE = 0.05  # of a channel after the first
-# An incident is major once its alarms' evidence sums to 1. One at this score is enough alone: there
-# the checks are, on average, past the errors of one normal row in a hundred.
-_VIOLENT = 0.765
-# The evidence falls steeply under that, but this many of the faintest alarms are enough too.
-_STEEPNESS, _FAINT_ROWS = 4, 30
+# An incident is major once its alarms' evidence sums to 1. One whose error is this many times its
+# line is enough alone. Chance takes an error only a little over, so the evidence falls steeply.
+_VIOLENT = 10.0
+_FAINT_ROWS = 60  # this many of the faintest alarms are enough too
 _MOST_RECENT, _MOST_SPELLS = 10, 32
 _BY_CHANNEL = ("blame", "silences")
 
 
-def _evidence(scores: Array) -> Array:
-    odds = (scores - 0.5) / np.maximum(1 - scores, 1e-9) * (1 - _VIOLENT) / (_VIOLENT - 0.5)
-    return np.clip(odds**_STEEPNESS, 1 / _FAINT_ROWS, 1.0)
+def _evidence(overshoot: Array) -> Array:
+    return np.clip((overshoot / np.log(_VIOLENT)) ** 3, 1 / _FAINT_ROWS, 1.0)
 
 
 class Rows(NamedTuple):
@@ -43,6 +41,7 @@ class Rows(NamedTuple):
     seconds: Array
     stamps: Any  # the times as they were given, or None
     spell: np.ndarray  # the engine's name for each row's unusual stretch, or 0
+    overshoot: Array  # the logarithm of an error over its line
 
 
 @dataclass
@@ -79,10 +78,10 @@ class Tracker:
     def _goes_on(self, row: int) -> _Open | None:
         return self.open if self.open and row - self.open.last_row <= self.gap else None
 
-    def severity_of(self, score: float) -> str:
+    def severity_of(self, overshoot: Array) -> str:
         """Return the severity that an alarm has as the next row."""
         before = incident.evidence if (incident := self._goes_on(self.n_rows)) else 0.0
-        return "major" if before + _evidence(np.array([score])).item() >= 1 else "minor"
+        return "major" if before + _evidence(overshoot).item() >= 1 else "minor"
 
     def id_of(self, readings: Iterable[tuple[Hashable, float]], seconds: float, row: int) -> str:
         """Return the id that an alarm at this row of the stream has."""
@@ -128,7 +127,7 @@ class Tracker:
         return stamp if isinstance(stamp, str | int | float) else str(stamp)
 
     def _weigh(self, incident: _Open, rows: Rows, run: np.ndarray) -> np.ndarray:
-        sums = np.cumsum(np.r_[incident.evidence, _evidence(rows.score[run])])[1:]
+        sums = np.cumsum(np.r_[incident.evidence, _evidence(rows.overshoot[run])])[1:]
         if incident.evidence < 1 <= sums[-1]:
             incident.raised = self._stamp(rows, run[(sums >= 1).argmax()])
         incident.evidence = min(sums.item(-1), 1.0)

@@ -41,7 +41,6 @@ class Check(Struct):
     suits_prices: ClassVar[bool] = True
 
     is_on: bool = fitted()
-    handicap: float = fitted()  # if set, the others can outvote it by no more than this
     # A running mean should stop here, a little over the lines, so that it falls back as soon
     # after a huge fault as after a small one.
     ceiling: float = fitted()

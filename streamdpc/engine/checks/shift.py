@@ -13,7 +13,7 @@ _RATE = 0.2  # some five rows, so that an alarm ends soon after its cause
 
 class Shift(Check):
     tail: ClassVar[Tail | None] = Tail(weight=0.3, least=2.0)
-    say: ClassVar[float] = 2.0
+    say: ClassVar[float] = 3.0
     suits_prices: ClassVar[bool] = False
 
     mean: float

@@ -4,7 +4,6 @@ from typing import ClassVar
 
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.model import Model
-from streamdpc.engine.model.refit import Past
 
 
 class Spike(Check):
@@ -12,9 +11,6 @@ class Spike(Check):
     # much heavier has no variance.
     tail: ClassVar[Tail | None] = Tail(weight=0.7, fraction=0.05, steepest=0.7, span=1)
     is_sudden: ClassVar[bool] = True
-
-    def refit(self, model: Model, past: Past, afresh: bool) -> None:
-        self.handicap = 0.8  # the slower checks pass over a lone spike
 
     def measure(self, model: Model) -> float:
         return model.surprise * model.scaling.excess**2

@@ -55,6 +55,8 @@ def is_harmless(state: State) -> bool:
     The long model's blame is sharp, so there a fifth of it on other channels is a second fault.
     """
     state.is_alarm, harmless, total = True, 0.0, 0.0
+    if state.leader == SHIFT and not state.lines.is_fixed[state.second]:
+        state.second = -1  # whose blame would be smeared
     _attribute(state)
     for j in range(state.parts.shape[0]):
         harmless, total = (

@@ -35,7 +35,6 @@ class Lines(Struct):
     may_hold: Array = fitted("checks")
     is_fixed: Array = fitted("checks")
     say: Array = fitted("checks")
-    handicap: Array = fitted("checks")  # a row ranks at most this far under the check's own view
 
 
 def fit_lines(
@@ -58,14 +57,7 @@ def fit_lines(
         if check.is_sudden:
             alarm = _over_habitual_bursts(errors, alarm, rate)
         check.ceiling = exp(highest + _HEADROOM * (highest - typical))
-        traits = (
-            check.is_on,
-            check.is_sudden,
-            check.may_hold,
-            not tail,
-            check.say,
-            check.handicap or 1e3,
-        )
+        traits = check.is_on, check.is_sudden, check.may_hold, not tail, check.say
         found.append((typical, spread, watch, alarm, *traits))
     for name, column in zip(Lines._fields, np.array(found).T, strict=False):
         setattr(lines, name, column)

@@ -27,8 +27,8 @@ class Evidence(NamedTuple):
     excess: float  # the same as a plain logarithm, of the checks that a schedule may excuse
     is_certain: bool  # a check with a fixed line alarms, and those are not a matter of chance
     is_alarm: bool
+    overshoot: float  # the most by which a log error is over its alarm line
     mean: float  # of all the checks' evidence, which ranks the row
-    apart: float  # the least that it ranks, by one check that the others may not outvote
     season: float  # that check's own evidence
     leader: int  # the check that speaks for the row
     second: int  # the next that objects, or -1
@@ -43,8 +43,8 @@ def softened(evidence: float) -> float:
 @inner_kernel
 def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bool) -> Evidence:
     """Weigh a row's errors. ``room`` is taken off them for the alarm, but not for learning."""
-    suspicion = most = apart = season = -np.inf
-    excess = total = says = unease = holding = 0.0
+    suspicion = most = season = -np.inf
+    excess = overshoot = total = says = unease = holding = 0.0
     leader, second, certain = 0, -1, False
     for i in range(log_errors.shape[0]):
         error, typical, is_fixed = log_errors[i], lines.typical[i], lines.is_fixed[i]
@@ -52,13 +52,14 @@ def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bo
             continue
         rank = softened((error - typical) / lines.spread[i] - 1)
         season = season if lines.may_hold[i] else rank
-        apart, rank = max(apart, rank - lines.handicap[i]), lines.say[i] * rank
+        rank *= lines.say[i]
         total, says, certain = total + rank, says + lines.say[i], certain or is_fixed > 0
         if lines.may_hold[i]:
             suspicion = max(suspicion, (error - lines.watch[i]) / (lines.watch[i] - typical))
             unease, holding = unease + rank, holding + lines.say[i]
             if not is_fixed:
                 excess, error = max(excess, error - lines.watch[i]), error - room
+        overshoot = max(overshoot, error - lines.alarm[i])
         evidence = (error - lines.alarm[i]) / (lines.alarm[i] - typical)
         if most > 0 and not lines.is_sudden[i]:
             second = i if second < 0 and evidence > 0 else second
@@ -67,7 +68,7 @@ def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bo
     if holding and not certain:
         suspicion = max(suspicion - (not is_stale) * _ALONE, unease / holding)
     mean = total / says if says else -1.5
-    return Evidence(suspicion, excess, certain, most > 0, mean, apart, season, leader, second)
+    return Evidence(suspicion, excess, certain, most > 0, overshoot, mean, season, leader, second)
 
 
 @inner_kernel

@@ -16,6 +16,7 @@ class Profile(Struct):
     period: float = fitted()
     level: Singles = fitted("bins", "channels")  # standardised
     weight: Singles = fitted("bins", "channels")  # 1 over the usual error, or 0 if it is no help
+    is_strong: bool = fitted()  # it leaves under a third of the variance
     room_period: float = fitted()
     room: Singles = fitted("room_bins")  # what is taken off a row's log errors at that time
 
