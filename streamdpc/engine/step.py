@@ -152,7 +152,7 @@ def _verdict(state: State, evidence: Evidence, row: Array) -> tuple[float, int]:
     if lines.is_on[SHIFT]:  # or else the long model is not wanted
         rank = ranked(state.ranking, state.model, evidence, learning.calm_rows > 0)
     state.leader, state.second = evidence.leader, evidence.second
-    if is_alarm and state.intake.any_directed and is_harmless(state):
+    if is_alarm and state.intake.any_directed and not evidence.is_certain and is_harmless(state):
         rank, is_alarm = -1.0, False
     is_shifted = learning.held_rows > 0 and not lines.is_sudden[evidence.leader]
     score, status = score_and_status(rank, is_alarm, is_shifted)

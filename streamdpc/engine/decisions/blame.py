@@ -1,5 +1,7 @@
 """Explain a row as the checks that speak for it see it: who is to blame, and by how much."""
 
+from typing import Any
+
 import numpy as np
 from numba import literal_unroll
 
@@ -7,6 +9,7 @@ from streamdpc._compile import Array, inner_kernel, lean_kernel, outlined
 from streamdpc.engine.decisions.expectation import SHIFT, expect
 from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.intake.kinds import OVERFLOW, as_reading, least_value
+from streamdpc.engine.model.departures import peel
 from streamdpc.engine.model.resolution import one_step
 from streamdpc.engine.state import State
 
@@ -52,18 +55,21 @@ def _is_wrong_way(state: State, j: int) -> bool:
 def is_harmless(state: State) -> bool:
     """Say whether an alarm is only about such departures. They are still not learnt.
 
-    The long model's blame is sharp, so there a fifth of it on other channels is a second fault.
+    Blame smears, so the other channels are judged again without them.
     """
     state.is_alarm, harmless, total = True, 0.0, 0.0
-    if state.leader == SHIFT and not state.lines.is_fixed[state.second]:
-        state.second = -1  # whose blame would be smeared
     _attribute(state)
-    for j in range(state.parts.shape[0]):
-        harmless, total = (
-            harmless + state.parts[j] * _is_wrong_way(state, j),
-            total + state.parts[j],
-        )
-    return harmless > total * (0.8 if state.leader == SHIFT else 0.4)
+    life, is_out, parts = state.model.life, state.model.channel_room, state.parts
+    for j in range(parts.shape[0]):
+        total += parts[j]
+    for j in range(parts.shape[0]):
+        is_out[j] = parts[j] > 0.1 * total and _is_wrong_way(state, j)
+        harmless += is_out[j] * parts[j]
+    checks: Any = state.checks
+    peel(life, life.relations, checks[SHIFT].room, is_out)
+    for j in range(parts.shape[0]):
+        harmless *= is_out[j] <= 1 or _is_wrong_way(state, j)
+    return harmless > 0.4 * total
 
 
 @lean_kernel

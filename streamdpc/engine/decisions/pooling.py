@@ -29,7 +29,8 @@ class Evidence(NamedTuple):
     is_alarm: bool
     overshoot: float  # the most by which a log error is over its alarm line
     mean: float  # of all the checks' evidence, which ranks the row
-    season: float  # that check's own evidence
+    spike: float  # those two checks' own evidence
+    season: float
     leader: int  # the check that speaks for the row
     second: int  # the next that objects, or -1
 
@@ -43,7 +44,7 @@ def softened(evidence: float) -> float:
 @inner_kernel
 def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bool) -> Evidence:
     """Weigh a row's errors. ``room`` is taken off them for the alarm, but not for learning."""
-    suspicion = most = season = -np.inf
+    suspicion = most = spike = season = -np.inf
     excess = overshoot = total = says = unease = holding = 0.0
     leader, second, certain = 0, -1, False
     for i in range(log_errors.shape[0]):
@@ -51,6 +52,7 @@ def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bo
         if not lines.is_on[i] or (is_stale and i != SPIKE) or error <= (not is_fixed) * NO_ERROR:
             continue
         rank = softened((error - typical) / lines.spread[i] - 1)
+        spike = rank if i == SPIKE else spike
         season = season if lines.may_hold[i] else rank
         rank *= lines.say[i]
         total, says, certain = total + rank, says + lines.say[i], certain or is_fixed > 0
@@ -68,7 +70,9 @@ def weigh(log_errors: Array, lines: Lines, room: float, is_stale: bool, held: bo
     if holding and not certain:
         suspicion = max(suspicion - (not is_stale) * _ALONE, unease / holding)
     mean = total / says if says else -1.5
-    return Evidence(suspicion, excess, certain, most > 0, overshoot, mean, season, leader, second)
+    return Evidence(
+        suspicion, excess, certain, most > 0, overshoot, mean, spike, season, leader, second
+    )
 
 
 @inner_kernel

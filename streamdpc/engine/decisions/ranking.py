@@ -47,6 +47,7 @@ def ranked(ranking: Ranking, model: Model, evidence: Evidence, is_calm: bool) ->
     ranking.n_calm += learns
     # A day that is too quiet is easy to foretell, so there the season speaks instead.
     rank = evidence.mean + _SAY * (max(own, evidence.season) - evidence.mean)
+    rank = max(rank, evidence.spike - 0.8)  # the slower checks pass over a lone spike
     if model.profile.is_strong:  # a peak that never comes is calm to all other checks
         rank = max(rank, evidence.season - 0.3)
     return rank + _LIFT * np.log1p(estrangement(model.life))

@@ -111,7 +111,7 @@ def test_each_form_gives_the_librarys_scores(score, form, read_size, monkeypatch
 def test_records_and_summary(score):
     result = score(CLEAN)
     assert "time: time; channels: flow, pressure, température" in result.stderr
-    assert "row 90 2024-03-14 00:00:30: major, 1 row, peak" in result.stderr
+    assert "row 90 2024-03-14 00:00:30: minor, 1 row, peak" in result.stderr
     record = json.loads(score(CLEAN, "--format=jsonl").stdout.splitlines()[90])
     assert list(record) == list(result.rows[90])
     assert (record["row"], record["key"], record["is_anomaly"]) == (90, None, True)
