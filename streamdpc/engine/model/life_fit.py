@@ -100,11 +100,12 @@ def _freedom(level: Array, step: Array, weights: Array, floor: Array) -> Array:
     """Return from 0 to 1 how free of the others each channel is.
 
     Unrelated walks seem related by chance. But what such a relation leaves lasts from row to row,
-    and what a true one leaves is noise, in which half a step is as large as a level.
+    and what a true one leaves is noise, in which half a step is as large as a level. A channel
+    that follows the others a row or two late gives half that ratio.
     """
     both = (x[weights > 0] - _spread(x, weights)[0] for x in (level, step / 2))
     of_levels, of_steps = (diagonal(fit_whitener(x, 0.0, np.inf, 0, floor)) for x in both)
-    return _ramp(of_levels / of_steps, 0.6, 0.3)
+    return _ramp(of_levels / of_steps, 0.5, 0.3)
 
 
 def _fit_neighbours(life: Life, points: Array, is_vouched: np.ndarray) -> None:
