@@ -11,24 +11,36 @@ import numpy as np
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from benchmarks.common import parser, table
-from benchmarks.measures import FIRST, series
+from benchmarks.measures import FIRST, series, stretches
 from streamdpc import DPCDetector
 
 COLD = "skab tep cranfield wells3w ims logan smd asd gecco nab msl dodgers"
 HISTORY = "tep skab_history cranfield_history lbnl smd_history asd_history jumpstarter msl_history"
 
 
+_EARLY = 20  # rows by which a call-out may come before its fault
+
+
 def figures(path: Path, n_known: int) -> list[float]:
-    """Return a series' AUC, AP and share of normal rows flagged, or NaN where it has none."""
+    """Return a series' AUC, AP and share of normal rows flagged, or NaN where it has none.
+
+    Then come the numbers of its faults, of its call-outs, and of the faults that one answered.
+    """
     (X, labels), detector = series(path), DPCDetector()
     if n_known:
         detector.learn_normal(X[:n_known])
     counts = (X.notna().all(axis=1).to_numpy() & (np.arange(len(X)) >= FIRST))[n_known:]
-    scores, y = detector.process_many(X[n_known:]).score[counts], labels[n_known:][counts]
+    got, labels = detector.process_many(X[n_known:]), labels[n_known:]
+    major = np.flatnonzero((got.severity == "major") & counts)
+    calls = np.sort(major[np.unique(got.incident[major], return_index=True)[1]])
+    faults = [rows for rows in stretches(labels) if counts[rows].any()]
+    answers = (calls[(calls >= rows.start - _EARLY) & (calls < rows.stop)] for rows in faults)
+    tally = [len(faults), len(calls), len({rows[0] for rows in answers if len(rows)})]
+    scores, y = got.score[counts], labels[counts]
     flagged = np.nan if y.all() else np.mean(scores[~y] > 0.5)
     if y.all() or not y.any():
-        return [np.nan, np.nan, flagged]
-    return [roc_auc_score(y, scores), average_precision_score(y, scores), flagged]
+        return [np.nan, np.nan, flagged, *tally]
+    return [roc_auc_score(y, scores), average_precision_score(y, scores), flagged, *tally]
 
 
 def main() -> None:
@@ -42,11 +54,20 @@ def main() -> None:
                     lengths = json.loads((data / name / "known_normal.json").read_text())
                     known = {data / name / f"{stem}.csv.gz": n for stem, n in lengths.items() if n}
                 found = list(pool.map(figures, known, known.values()))
-                means[name.removesuffix("_history")] = np.nanmean(found, axis=0)
-            means["mean"] = np.mean(list(means.values()), axis=0)
+                faults, calls, caught = np.sum(found, axis=0)[3:]
+                calling = caught / faults, 2 * caught / (faults + calls)
+                means[name.removesuffix("_history")] = [*np.nanmean(found, axis=0)[:3], *calling]
+            means["mean"] = list(np.mean(list(means.values()), axis=0))
+            measures = {
+                "ROC AUC": ".3f",
+                "AP": ".3f",
+                "normal rows flagged": ".1%",
+                "faults called": ".2f",
+                "call-outs' F1": ".2f",
+            }
             table(
-                [title, "ROC AUC", "AP", "normal rows flagged"],
-                ([k, f"{auc:.3f}", f"{ap:.3f}", f"{n:.1%}"] for k, (auc, ap, n) in means.items()),
+                [title, *measures],
+                ([name, *map(format, row, measures.values())] for name, row in means.items()),
             )
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from streamdpc import DPCDetector
 from streamdpc.engine.intake.condition import Condition
+from streamdpc.incidents.tracker import Rows, Tracker
 from tests.situations import blamed, dated, pump, run
 
 
@@ -125,3 +126,11 @@ def test_an_incident_shows_its_fault_and_not_the_recovery(rng):
     assert dip.channels[0]["observed"] - dip.channels[0]["expected"] == pytest.approx(-5, abs=1)
     assert "and 1 more had no usable reading" in str(outage)
     assert got.expected[1700:1800].min() >= 0
+
+
+def test_a_return_that_surprises_more_than_the_fault_is_not_shown():
+    observed, expected = np.array([[[730.0], [753.0]], [[752.0], [729.0]]])
+    columns = np.ones((2, 1)), observed, expected, np.full(2, np.nan), None, *np.zeros((2, 2))
+    tracker = Tracker(100)
+    tracker.take(Rows(np.full(2, 0.8), ["shift"] * 2, ["redox"], *columns))
+    assert str(tracker.current()[0]).startswith("redox read 730, expected 752")

@@ -56,7 +56,8 @@ class _Open:
     peak: float = 0.0
     weight: float = 0.0
     reasons: dict[str, int] = field(default_factory=dict)
-    # By channel: its shares' sum, how bad its worst row was, and the two readings there.
+    # By channel: its shares' sum, how bad its worst row was, the two readings there, and what
+    # was expected of it at first.
     blame: dict[Hashable, list[float]] = field(default_factory=dict)
     silences: dict[Hashable, list[float]] = field(default_factory=dict)  # the same, of `silent`
     evidence: float = 0.0
@@ -162,7 +163,7 @@ class Tracker:
         )
         channels = [
             {"name": name, "share": share, "observed": finite(seen), "expected": finite(due)}
-            for rank, (share, name, (_, _, seen, due)) in enumerate(ranked[:_MOST_CHANNELS])
+            for rank, (share, name, (_, _, seen, due, _)) in enumerate(ranked[:_MOST_CHANNELS])
             if share >= _LEAST_SHARE or not rank
         ]
         seconds = it.end_seconds - it.start_seconds
@@ -212,7 +213,9 @@ class Tracker:
         self.recent = [(_named(Incident(*values)), spells) for values, spells in recent]
         if incident := saved.get("open"):
             tables: dict[str, Any] = {
-                table: {hashable(name): list(noted) for name, noted in incident.get(table, ())}
+                table: {
+                    hashable(name): [*noted, nan][:5] for name, noted in incident.get(table, ())
+                }
                 for table in _BY_CHANNEL
             }
             self.open = _Open(**incident | tables | {"reasons": dict(incident["reasons"])})
@@ -227,14 +230,23 @@ def _named(incident: Incident) -> Incident:
 def _note_blame(
     blame: dict[Hashable, list[float]], rows: Rows, run: np.ndarray, shares: Array
 ) -> None:
+    totals, began = shares.sum(axis=0), run[(shares > 0).argmax(axis=0)]
+    blamed = np.flatnonzero(totals > 0).tolist()
+    notes = [
+        blame.setdefault(rows.names[j], [0.0, -1.0, nan, nan, rows.expected.item(began[j], j)])
+        for j in blamed
+    ]
+    observed, shares = rows.observed[run][:, blamed], shares[:, blamed]
     with np.errstate(invalid="ignore", over="ignore"):
-        off = np.abs(rows.observed[run] - rows.expected[run])
+        off = np.abs(observed - rows.expected[run][:, blamed])
+        # A row that is back where the incident began is the recovery, however much it surprises.
+        away = np.fmin(off, np.abs(observed - [noted[4] for noted in notes]))
+        is_stuck = np.array([rows.reason[i] == "stuck" for i in run])[:, None]
+        off = np.where(is_stuck, off, np.maximum(away, off / 10))
     # A channel with no reading is at its worst where it has most of the blame.
     badness = shares**2 * np.where(np.isfinite(off), off, np.where(shares > 0.5, 1e300, 1e-300))
-    worst, totals = badness.argmax(axis=0), shares.sum(axis=0)
-    for j in np.flatnonzero(totals > 0).tolist():
-        i, bad = run[worst[j]], badness.item(worst[j], j)
-        noted = blame.setdefault(rows.names[j], [0.0, -1.0, nan, nan])
+    for j, noted, column in zip(blamed, notes, badness.T, strict=True):
+        i, bad = run[column.argmax()], float(column.max())
         noted[0] += totals.item(j)
         if bad > noted[1]:
-            noted[1:] = bad, rows.observed.item(i, j), rows.expected.item(i, j)
+            noted[1:4] = bad, rows.observed.item(i, j), rows.expected.item(i, j)
