@@ -1,10 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo kafka-demo test soak lint
 
 demo: .venv/has-report
 	$(BIN)/streamdpc demo --report streamdpc-demo.html
+
+kafka-demo: .venv/has-test
+	cd examples && exec ../$(BIN)/python kafka_demo.py
+
+soak: .venv/has-test
+	$(BIN)/python -m benchmarks.soak
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -n 2 -rfEs

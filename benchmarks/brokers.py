@@ -15,7 +15,7 @@ import numpy as np
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 from benchmarks.common import as_dicts, table
-from examples.local_broker import LocalBroker, create_topics
+from examples.local_broker import create_topics, local_broker
 from streamdpc import DPCDetector
 from streamdpc_connectors.kafka import Worker
 
@@ -134,7 +134,7 @@ def main() -> None:
     with ExitStack() as stack:
         if not address:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
-            address = stack.enter_context(LocalBroker(folder)).address
+            address = stack.enter_context(local_broker(folder)).address
         source = f"in-{uuid.uuid4().hex}"
         create_topics(address, source)
         producer = KafkaProducer(bootstrap_servers=address, batch_size=128 * 1024)

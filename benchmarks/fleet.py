@@ -13,7 +13,7 @@ import numpy as np
 import orjson
 
 from benchmarks.common import as_dicts, table
-from examples.local_broker import LocalBroker, free_port
+from examples.local_broker import free_port, local_broker
 from tests.connectors.kafka.rig import Rig, http_get
 
 PARTITIONS, CHANNELS = 4, 8
@@ -75,7 +75,7 @@ def main() -> None:
     logging.getLogger("kafka").setLevel(logging.CRITICAL)
     with (
         tempfile.TemporaryDirectory() as folder,
-        LocalBroker(folder) as broker,
+        local_broker(folder) as broker,
         closing(Rig(broker.address, PARTITIONS, Path(folder))) as rig,
         ThreadPoolExecutor(1) as pool,
     ):

@@ -2,13 +2,13 @@
 
 import tempfile
 
-from local_broker import LocalBroker
+from local_broker import local_broker
 from quixstreams import Application
 from sensor_feed import pump
 
 from streamdpc_connectors.quix import score
 
-with tempfile.TemporaryDirectory() as folder, LocalBroker(folder) as broker:
+with tempfile.TemporaryDirectory() as folder, local_broker(folder) as broker:
     app = Application(
         broker.address,
         consumer_group="example",

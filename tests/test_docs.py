@@ -1,6 +1,9 @@
 """The examples run, and the Python in the docs prints what the docs say."""
 
+import os
 import re
+import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -44,7 +47,6 @@ def test_the_walk_through(tmp_path, monkeypatch):
         ("sensor_feed.py", r"row 80\d: alarm, .* pressure"),
         ("market_feed.py", r"AMZN \+13\.2%"),
         ("river_pipeline.py", r"ROCAUC: [89]\d.*\n.*R2: 0\.[1-9]"),
-        ("kafka_local.py", r"pump-7 offset 80\d: anomaly, pressure"),
         ("quix_app.py", r"pump-0 80\d .*pressure"),
         ("paper.py --replications 2", r"T = 500 .* 0\.0[12]\d* .*\n  published"),
     ],
@@ -59,3 +61,19 @@ def test_example(command, expected):
     )
     assert done.returncode == 0, done.stderr
     assert re.search(expected, done.stdout), done.stdout
+
+
+def test_the_kafka_demo_shows_an_incident_and_cleans_up(tmp_path):
+    command, env = [sys.executable, "kafka_demo.py"], os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen(
+        command, cwd=ROOT / "examples", env=env, stdout=subprocess.PIPE, text=True
+    ) as demo:
+        try:
+            port = int(re.search(r":(\d+)", demo.stdout.readline())[1])
+            assert any(re.match(r"pump-\d: open, \w+: pressure read", line) for line in demo.stdout)
+        finally:
+            demo.send_signal(signal.SIGINT)
+        assert demo.wait(60) == 0
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.1", port))

@@ -8,6 +8,7 @@ import orjson
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.partition import News
+from streamdpc_connectors.kafka.stamps import Stamps
 from streamdpc_connectors.streams.records import Event, Record, origin_of
 
 
@@ -23,12 +24,13 @@ class Batch:
     def alarms(self) -> list[tuple[Any, Record]]:
         return [(message, record) for message, record in self.scored if record["is_anomaly"]]
 
-    def send(self, sender: Sender, job: Job, keep_timestamps: bool) -> None:
+    def send(self, sender: Sender, job: Job, stamps: Stamps) -> None:
+        stamp = {t: stamps.now_for(t) for t in (job.output_topic, job.incident_topic) if t}
+
         def send(topic: str, message: Any, key: bytes | None, value: Record) -> None:
             # Records with no key would be scattered, and lose their order.
             partition = message.partition % sender.partitions_of(topic) if key is None else None
-            stamp = message.timestamp if keep_timestamps and message.timestamp >= 0 else None
-            sender.send(topic, orjson.dumps(value), key, partition, stamp)
+            sender.send(topic, orjson.dumps(value), key, partition, stamp[topic](message.timestamp))
 
         for message, record in self.alarms() if job.alarms_only else self.scored:
             # A gathered row comes from many messages.

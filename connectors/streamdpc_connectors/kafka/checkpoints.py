@@ -14,7 +14,6 @@ transaction is needed. Format 1 has a head alone, and no count after its id.
 import time
 import uuid
 from collections.abc import Generator, Iterator
-from contextlib import closing
 from typing import NamedTuple
 
 from kafka import KafkaConsumer, TopicPartition, errors
@@ -43,19 +42,20 @@ class Checkpoints:
         self.chunk_bytes = min(CHUNK_BYTES, sender.room_in(self._topic))
         # By input partition: the keys known to hold a chunk, each with its place in the topic.
         self._live: dict[int, dict[str, int]] = {}
+        self._reader: KafkaConsumer | None = None
 
     def read(self, partition: int) -> Generator[None, None, Checkpoint | None]:
         """Return the newest complete checkpoint."""
         self._live[partition] = {}
         chunks: dict[str, bytes] = {}
-        consumer = self._clients.consumer(
+        consumer = self._reader = self._reader or self._clients.consumer(
             group_instance_id=None,
             auto_offset_reset="earliest",
             isolation_level="read_uncommitted",
             max_partition_fetch_bytes=16 * CHUNK_BYTES,
             fetch_max_wait_ms=50,
         )
-        with closing(consumer):
+        try:
             if not (count := len(consumer.partitions_for_topic(self._topic) or ())):
                 raise errors.UnknownTopicOrPartitionError(f"cannot read the topic {self._topic!r}")
             yield from self._read_from(consumer, partition % count, partition, chunks)
@@ -64,7 +64,13 @@ class Checkpoints:
             # If the topic has grown, the checkpoint is where a smaller one would have had it.
             for place in {partition % n for n in range(1, count)} - {partition % count}:
                 yield from self._read_from(consumer, place, partition, chunks)
+        finally:
+            consumer.unsubscribe()
         return _newest(chunks)
+
+    def close(self) -> None:
+        if self._reader:
+            self._reader.close(timeout_ms=1000)
 
     def write(self, partition: int, offset: int, snapshot: Snapshot) -> Iterator[None]:
         place = partition % self._sender.partitions_of(self._topic)

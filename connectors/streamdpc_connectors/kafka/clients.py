@@ -1,16 +1,14 @@
 """Make kafka-python's clients from one set of options."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
-from functools import lru_cache
-from time import monotonic
+from functools import lru_cache, partial
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.partitioner.default import DefaultPartitioner, murmur2
 
-from streamdpc_connectors.kafka import oauth
+from streamdpc_connectors.kafka import oauth, workarounds
 from streamdpc_connectors.kafka.failures import describe
 from streamdpc_connectors.streams.limits import MAX_LABEL
 
@@ -61,34 +59,13 @@ _RESERVED = {
 _REGISTRY = "schema_registry_"
 _WORDS = {"true": True, "false": False, "none": None}
 
-# At debug level these log the whole configuration and each request's bytes, passwords included.
-for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser"):
-    logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.DEBUG)
-
-
-class _LastRefusal(logging.Filter):
-    """kafka-python logs why each try to connect failed, but raises only "Unable to bootstrap"."""
-
-    error: BaseException | None = None
-    seen_at = 0.0
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if str(record.msg).startswith("Bootstrap connection to"):
-            for argument in record.args or ():
-                if isinstance(argument, BaseException):
-                    self.error, self.seen_at = argument, monotonic()
-        return record.levelno >= logging.getLogger("kafka").getEffectiveLevel()
-
-
-_last_refusal = _LastRefusal()
-logging.getLogger("kafka.net.manager").addFilter(_last_refusal)
-
 
 class Clients:
     """Gives each client the options that it knows. No option's value is ever shown."""
 
     def __init__(self, servers: str | Sequence[str], options: Mapping[str, Any] | None) -> None:
         self.servers = servers.split(",") if isinstance(servers, str) else list(servers)
+        self._in_turn = [server.strip() for server in self.servers] or [""]  # the last good first
         self.options: dict[str, Any] = dict(_DEFAULTS)
         known = {name: value for c in _CLIENTS for name, value in c.DEFAULT_CONFIG.items()}
         known |= dict.fromkeys(oauth.OPTIONS)
@@ -105,6 +82,11 @@ class Clients:
                 raise ValueError(f"kafka-python has no option {name!r:.60}{hint}")
             self.options[name] = _typed(name, value, known[name])
         self.options["sasl_oauth_token_provider"] = oauth.token_provider(self.options)
+        if self.options.get("ssl_crlfile") and not self.options.get("ssl_context"):
+            try:
+                self.options["ssl_context"] = workarounds.tls_context(self.options)
+            except OSError as error:
+                raise ValueError(f"cannot load ssl_crlfile or a certificate: {error}") from None
 
     def consumer(self, **fixed: Any) -> KafkaConsumer:
         return self._make(KafkaConsumer, enable_auto_commit=False, **fixed)
@@ -117,13 +99,12 @@ class Clients:
 
     def _make(self, client: Any, **fixed: Any) -> Any:
         options = {k: v for k, v in self.options.items() if k in client.DEFAULT_CONFIG}
-        manager, began = logging.getLogger("kafka.net.manager"), monotonic()
-        manager.setLevel(min(logging.getLogger("kafka").getEffectiveLevel(), logging.WARNING))
+        make, timeout_ms = partial(client, **options | fixed), self.options["bootstrap_timeout_ms"]
         try:
-            return client(**{**options, **fixed}, bootstrap_servers=self.servers)
-        except errors.KafkaTimeoutError:
-            if _last_refusal.error and _last_refusal.seen_at >= began:
-                raise errors.KafkaConnectionError(_explain(_last_refusal.error)) from None
+            return workarounds.bootstrap(make, self._in_turn, timeout_ms)
+        except errors.KafkaTimeoutError as error:
+            if error.__cause__:
+                raise errors.KafkaConnectionError(_explain(error.__cause__)) from None
             raise
 
 

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from kafka import errors
 
+from streamdpc_connectors.kafka.workarounds import is_refused_producer_id
+
 _TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 # Trying again cannot cure these.
 _FATAL = (
@@ -31,7 +33,12 @@ def _is_caused_by(error: BaseException, kinds: type | tuple[type, ...]) -> bool:
 
 
 def is_fatal(error: BaseException) -> bool:
-    return _is_caused_by(error, _FATAL)
+    return _is_caused_by(error, _FATAL) or is_refused_producer_id(error)
+
+
+def is_about_a_rebalance(error: BaseException) -> bool:
+    kinds = errors.IllegalGenerationError, errors.UnknownMemberIdError, errors.CommitFailedError
+    return _is_caused_by(error, (*kinds, errors.RebalanceInProgressError))
 
 
 def is_about_a_timestamp(error: BaseException) -> bool:
@@ -58,4 +65,6 @@ def describe(error: BaseException) -> str:
             ": a message is larger than the topic's max.message.bytes. Raise that, or state it "
             "with --client-option max_request_size=BYTES"
         )
+    elif is_refused_producer_id(error):
+        text += ": this login needs Write on the topic, or IdempotentWrite on the cluster"
     return ": ".join([*getattr(error, "__notes__", ())[:1], text])

@@ -1,7 +1,7 @@
 """The consumer, and its place in the group."""
 
-import struct
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic
 from typing import Any, Literal
@@ -9,6 +9,7 @@ from typing import Any, Literal
 from kafka import ConsumerRebalanceListener, TopicPartition, errors
 from kafka.structs import MemberState
 
+from streamdpc_connectors.kafka import workarounds
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.failures import naming
 from streamdpc_connectors.kafka.job import Job, logger
@@ -27,11 +28,8 @@ class Membership(ConsumerRebalanceListener):
         self.changes: deque[Change] = deque()
         # A missing offset must be an error, never a silent jump.
         self.consumer = clients.consumer(group_id=job.group_id, auto_offset_reset="none")
-        # kafka-python 3.0 abandons a rejoin that new metadata began, if a poll ends in the middle
-        # of it: the worker is then in no group, for ever. So one that has begun must be finished.
-        coordinator = self._coordinator = self.consumer._coordinator
-        need_rejoin = coordinator.need_rejoin
-        coordinator.need_rejoin = lambda: coordinator.rejoining or need_rejoin()
+        workarounds.finish_rejoins(self.consumer)
+        self.before_revoking: Callable[[], None] = lambda: None  # it must be brief
         self._probed_at = monotonic()
         self._behind: dict[TopicPartition, int] = {}  # the positions at the last probe
         self._stall: str | None = None
@@ -46,6 +44,7 @@ class Membership(ConsumerRebalanceListener):
 
     def on_partitions_revoked(self, revoked: Any) -> None:
         self.changes.append(("revoked", set(revoked)))
+        self.before_revoking()
 
     def on_partitions_lost(self, lost: Any) -> None:
         self.changes.append(("lost", set(lost)))
@@ -57,11 +56,9 @@ class Membership(ConsumerRebalanceListener):
             self.consumer.seek(place, 0)
 
     def poll(self, timeout_ms: int) -> dict[TopicPartition, list[Any]]:
-        with naming(f"reading the topic {self._job.input_topic!r}"):
-            try:
-                batches = self.consumer.poll(timeout_ms=timeout_ms)
-            except struct.error as error:  # kafka-python cannot decode an empty assignment
-                raise errors.KafkaConnectionError(f"a reply was cut short: {error}") from None
+        doing = f"reading the topic {self._job.input_topic!r}"
+        with naming(doing), workarounds.decoding_assignments():
+            batches = self.consumer.poll(timeout_ms=timeout_ms)
         n_messages = sum(map(len, batches.values()))
         self._is_swamped |= n_messages >= self.consumer.config["max_poll_records"]
         return batches
@@ -73,25 +70,25 @@ class Membership(ConsumerRebalanceListener):
             first, end = consumer.beginning_offsets([place]), consumer.end_offsets([place])
         return Offsets(first[place], end[place], committed)
 
-    def _is_settled(self, place: TopicPartition) -> bool:
+    def is_settled(self, place: TopicPartition) -> bool:
         return not any(place in places for _, places in list(self.changes))
 
     def read_from(self, place: TopicPartition, offset: int) -> None:
         with suppress(errors.IllegalStateError, KeyError, ValueError):  # already revoked again
-            if self._is_settled(place):
+            if self.is_settled(place):
                 self.consumer.seek(place, offset)
                 self.consumer.resume(place)
 
     def hold(self, place: TopicPartition, is_held: bool) -> None:
         with suppress(errors.IllegalStateError, KeyError):
-            if self._is_settled(place):
+            if self.is_settled(place):
                 (self.consumer.pause if is_held else self.consumer.resume)(place)
 
     def position(self, place: TopicPartition) -> tuple[int, int]:
         """Return the next offset to be fetched and the last end seen, or 0 where unknown."""
         with suppress(errors.IllegalStateError, KeyError):  # it is being revoked
             position = self.consumer.position(place, timeout_ms=0)
-            if self._is_settled(place):
+            if self.is_settled(place):
                 return position or 0, self.consumer.highwater(place) or 0
         return 0, 0
 
@@ -99,7 +96,7 @@ class Membership(ConsumerRebalanceListener):
         """Say why no input can come, if none can. ``caught_up`` has the offsets awaited."""
         if (
             self.consumer.group_metadata().state != MemberState.STABLE
-            or self._coordinator.heartbeat.session_timeout_expired()
+            or workarounds.has_session_expired(self.consumer)
         ):
             return f"the worker is not in the group {self._job.group_id!r}"
         if monotonic() - self._probed_at > _PROBE_SECONDS:

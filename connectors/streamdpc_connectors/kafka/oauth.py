@@ -1,8 +1,10 @@
 """Make an OAUTHBEARER token provider from options that are text."""
 
 import json
+import logging
 import threading
 from base64 import b64encode
+from http.client import HTTPException
 from pkgutil import resolve_name
 from time import monotonic
 from typing import Any
@@ -12,10 +14,13 @@ from urllib.request import Request, urlopen
 from kafka import errors
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
+logger = logging.getLogger("streamdpc.kafka")
+
 _PREFIX = "sasl_oauthbearer_"
 _NEEDED = ("token_endpoint_url", "client_id", "client_secret")
 OPTIONS = tuple(_PREFIX + name for name in (*_NEEDED, "scope", "extensions"))
 _RENEW_AT = 0.8  # of a token's life
+_RETRY_SECONDS = 5  # after a renewal that failed
 
 
 def token_provider(options: dict[str, Any]) -> Any:
@@ -57,7 +62,7 @@ class _ClientCredentials(AbstractTokenProvider):
 
     def __init__(self, options: dict[str, str]) -> None:
         self._options, self._lock = options, threading.Lock()
-        self._token, self._renew_at = "", 0.0
+        self._token, self._renew_at, self._expires_at = "", 0.0, 0.0
         if not options["token_endpoint_url"].startswith(("https://", "http://")):
             raise ValueError(f"the client option {_PREFIX}token_endpoint_url must be an https URL")
 
@@ -65,12 +70,15 @@ class _ClientCredentials(AbstractTokenProvider):
         with self._lock:
             if monotonic() >= self._renew_at:
                 try:
-                    answer = self._ask()
-                    self._token = answer["access_token"]
-                    self._renew_at = monotonic() + _RENEW_AT * float(answer.get("expires_in", 300))
-                except (OSError, ValueError, KeyError, TypeError) as error:
+                    began, answer = monotonic(), self._ask()
+                    self._token, life = answer["access_token"], float(answer.get("expires_in", 300))
+                    self._renew_at, self._expires_at = began + _RENEW_AT * life, began + life
+                except (OSError, HTTPException, ValueError, KeyError, TypeError) as error:
                     cause = f"the OAuth token endpoint gave no token: {error}"
-                    raise errors.KafkaConnectionError(cause) from None
+                    if monotonic() >= self._expires_at:
+                        raise errors.KafkaConnectionError(cause) from None
+                    logger.warning("%s; the last one is still good", cause)
+                    self._renew_at = min(monotonic() + _RETRY_SECONDS, self._expires_at)
             return self._token
 
     def _ask(self) -> dict[str, Any]:

@@ -10,12 +10,40 @@ from typing import Any
 from kafka import KafkaProducer, errors
 
 from streamdpc_connectors.kafka.failures import naming
+from streamdpc_connectors.kafka.workarounds import close_at_once
 from streamdpc_connectors.streams.records import origin_of
 
 _LONGEST_KEY = 64 * 1024
 _OVERHEAD_BYTES = 4096  # of a message: its headers, a checkpoint's key, and Kafka's own framing
 # A transactional call can wait for ever after a broker restart. Starting afresh is always safe.
 _TRANSACTION_SECONDS = 20
+
+
+class Call:
+    """Runs a call that has no timeout of its own, in a thread, so that it can be given up on."""
+
+    def __init__(self, call: Callable[[], None], what: str, give_up: Callable[[str], bool]) -> None:
+        self.outcome: Future[None] = Future()
+        self.began, self.waiting = time.monotonic(), f"{what} gets no answer"
+        self._what, self._give_up = what, give_up
+        threading.Thread(target=self._run, args=(call,), daemon=True).start()
+
+    def _run(self, call: Callable[[], None]) -> None:
+        try:
+            call()
+            self.outcome.set_result(None)
+        except BaseException as error:
+            self.outcome.set_exception(error)
+
+    def is_over(self) -> bool:
+        return self.outcome.done() or time.monotonic() > self.began + _TRANSACTION_SECONDS
+
+    def wait(self) -> None:
+        while not wait([self.outcome], timeout=1).done:
+            if self._give_up(self.waiting) or self.is_over():
+                raise errors.KafkaTimeoutError(self.waiting)
+        with naming(self._what):
+            self.outcome.result()
 
 
 class Sender:
@@ -100,8 +128,8 @@ class Sender:
                 with naming(f"cannot write to the topic {topic!r}"):
                     future.get(timeout=wait_seconds)
 
-    def commit(self, offsets: dict[Any, Any], group: Any) -> None:
-        """End the open transaction, with the input offsets that it covers."""
+    def commit(self, offsets: dict[Any, Any], group: Any) -> Call:
+        """Begin to end the open transaction, with the input offsets that it covers."""
 
         def finish() -> None:
             self.flush()
@@ -109,32 +137,12 @@ class Sender:
             self.producer.commit_transaction()
 
         topics = " and ".join(map(repr, self._unconfirmed)) or "no topic"
-        self.wait_for(finish, f"a transaction on {topics}")
+        return Call(finish, f"a transaction on {topics}", self._give_up)
 
     def wait_for(self, call: Callable[[], None], what: str) -> None:
-        """Make a call that has no timeout of its own, and stay able to give up on it."""
-        outcome: Future[None] = Future()
-
-        def run() -> None:
-            try:
-                call()
-                outcome.set_result(None)
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        threading.Thread(target=run, daemon=True).start()
-        deadline, waiting = time.monotonic() + _TRANSACTION_SECONDS, f"{what} gets no answer"
-        while not wait([outcome], timeout=1).done:
-            if self._give_up(waiting) or time.monotonic() > deadline:
-                raise errors.KafkaTimeoutError(waiting)
-        with naming(what):
-            outcome.result()
+        Call(call, what, self._give_up).wait()
 
     def close(self) -> None:
         """Close at once. Whatever is still unsent will be written again after a restore."""
         self._closed = True
-        try:
-            self.producer.close(timeout=0)
-        except errors.KafkaTimeoutError:
-            # kafka-python raises before it stops its thread, which would go on sending.
-            self.producer._sender.force_close()
+        close_at_once(self.producer)

@@ -1,13 +1,45 @@
 """Read a Protobuf message with nothing but its schema. Confluent's own reader needs its class."""
 
+import re
 from base64 import b64decode
+from contextlib import suppress
 from decimal import Decimal
+from importlib import import_module
 from io import BytesIO
 from typing import Any
 
 import confluent_kafka.schema_registry.protobuf  # noqa: F401  (it loads the well-known types)
-from google.protobuf import descriptor_pool, message_factory
+from google.protobuf import descriptor_pool, message_factory, text_format
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
+
+# Confluent's Java client has this file built in, and its Python one may not.
+_DECIMAL = """package: "confluent.type" syntax: "proto3" message_type { name: "Decimal"
+    field { name: "value" number: 1 type: TYPE_BYTES }
+    field { name: "precision" number: 2 type: TYPE_UINT32 }
+    field { name: "scale" number: 3 type: TYPE_INT32 } }"""
+
+
+def _built_in(name: str) -> Any:
+    if name == "confluent/type/decimal.proto":
+        return text_format.Parse(_DECIMAL, FileDescriptorProto())
+    if re.fullmatch(r"google/(api|protobuf|rpc|type)/\w+\.proto", name):
+        with suppress(ImportError):
+            import_module(name.removesuffix(".proto").replace("/", ".") + "_pb2")
+    try:
+        file = descriptor_pool.Default().FindFileByName(name)
+    except KeyError:
+        raise ValueError(f"it imports {name!r}, which is not among its references") from None
+    return FileDescriptorProto.FromString(file.serialized_pb)
+
+
+def _serialized(schema: Any) -> Any:
+    try:
+        return FileDescriptorProto.FromString(b64decode(schema.schema_str, validate=True))
+    except ValueError:
+        raise ValueError(
+            "the registry gives it as text, and not in the serialized form that was asked for "
+            "(Redpanda has that since 25.2)"
+        ) from None
 
 
 class Reader:
@@ -18,17 +50,13 @@ class Reader:
 
     def _add(self, name: str, schema: Any) -> Any:
         """Add a file after all that it imports. One with no schema is a well-known one."""
-        if schema is None:
-            data = descriptor_pool.Default().FindFileByName(name).serialized_pb
-        else:
-            data = b64decode(schema.schema_str)
-        file = FileDescriptorProto.FromString(data)
+        file = _serialized(schema) if schema else _built_in(name)
         file.name = name
         references = {it.name: it for it in (schema and schema.references) or ()}
         for needed in file.dependency:
             if needed not in self._added:
                 self._added.add(needed)
-                it = None if needed.startswith(("google/", "confluent/")) else references[needed]
+                it = references.get(needed)
                 found = it and self._client.get_version(it.subject, it.version, True, "serialized")
                 self._add(needed, found and found.schema)
         self._pool.Add(file)

@@ -11,7 +11,7 @@ from uuid import UUID
 
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from streamdpc_connectors.kafka.schemas import ID_HEADER, RegistryDown
+from streamdpc_connectors.kafka.schemas import RegistryDown
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.messages import decode, flatten
 
@@ -29,6 +29,8 @@ with warnings.catch_warnings(record=True):
 _NOT_FOUND = (40401, 40402, 40403)  # the registry's own codes: a proxy's 404 has none of them
 _RETRY_SECONDS = 1
 _ID_BYTES, _GUID_BYTES = 5, 17  # each with its first byte, which tells which it is
+
+_Read = Callable[[bytes], dict[str, Any]]
 
 
 class _Client(SchemaRegistryClient):
@@ -63,7 +65,7 @@ class _Client(SchemaRegistryClient):
 
 
 class Registry:
-    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, url: str, options: Mapping[str, Any], topic: str) -> None:
         given = {k: int(v) if re.search(r"(timeout|\.ms|retries|capacity)$", k) else v
                  for k, v in options.items()}  # fmt: skip
         # The worker does its own retries, between which it stays in its group.
@@ -73,38 +75,69 @@ class Registry:
         # Left to itself, a newer client asks the registry for each message's subject too.
         naming = {"subject.name.strategy": topic_subject_name_strategy}
         self._avro = AvroDeserializer(self._client, conf=naming)
-        self._protobuf: dict[bytes, protobuf.Reader] = {}
+        self._topic = topic
+        self._readers: dict[bytes, _Read] = {}  # by a schema's framed id
+        self._unloadable: tuple[bytes, float, str] = b"", 0.0, ""
 
     def decode(self, value: bytes, header: bytes | None) -> dict[str, Any]:
-        frame, kind = header or value, "its schema"
+        frame = header or value
+        size = _GUID_BYTES if frame[0] else _ID_BYTES
+        if frame[0] > 1 or len(frame) < size:
+            raise BadRecord("its schema's id is cut short, or of an unknown form")
+        name, rest = frame[:size], frame[size:] + value if header else frame[size:]
+        read = self._readers.get(name) or self._load(name)
         try:
-            size = _GUID_BYTES if frame[0] else _ID_BYTES
-            name, rest = frame[:size], frame[size:] + value if header else frame[size:]
-            match kind := _schema(self._client, name).schema_type or "AVRO":
-                case "JSON":
-                    return decode(rest)
-                case "PROTOBUF":
-                    found = self._protobuf_reader(name).read(io.BytesIO(rest))
-                case _:
-                    headers = {ID_HEADER: header} if header else None
-                    found = self._avro(value, SerializationContext("", MessageField.VALUE, headers))
-            return {name: _plain(item) for name, item in flatten(found).items()}
+            return read(rest)
         except (BadRecord, RegistryDown):
             raise
         except Exception as error:  # the decoders raise all sorts on bytes that are not theirs
-            raise BadRecord(f"not readable as {kind}: {error!r:.200}") from None
+            raise BadRecord(f"not readable by its schema: {error!r:.200}") from None
 
-    def _protobuf_reader(self, name: bytes) -> protobuf.Reader:
-        if name not in self._protobuf:
-            client = self._protobuf_client
-            self._protobuf[name] = protobuf.Reader(_schema(client, name, fmt="serialized"), client)
-        return self._protobuf[name]
+    def _load(self, name: bytes) -> _Read:
+        """A schema that exists and cannot be used is our fault or the registry's."""
+        failed, retry_at, why = self._unloadable
+        if name != failed or monotonic() > retry_at:
+            schema = self._schema(self._client, name)
+            try:
+                self._readers[name] = self._reader(name, schema)
+                return self._readers[name]
+            except RegistryDown:
+                raise
+            except Exception as error:
+                cause = f"{type(error).__name__}: {error!s:.200}"
+                why = f"the Schema Registry's schema {_id_in(name)} cannot be loaded: {cause}"
+                self._unloadable = name, monotonic() + _RETRY_SECONDS, why
+                self._client.clear_caches()
+                self._protobuf_client.clear_caches()
+        raise RegistryDown(why)
+
+    def _reader(self, name: bytes, schema: Any) -> _Read:
+        match kind := schema.schema_type or "AVRO":
+            case "JSON":
+                return decode
+            case "PROTOBUF":
+                client = self._protobuf_client
+                reader = protobuf.Reader(self._schema(client, name, fmt="serialized"), client)
+                return lambda data: _fields(reader.read(io.BytesIO(data)))
+            case "AVRO":
+                AvroDeserializer(self._client, schema)  # which parses it, and all that it names
+                context = SerializationContext(self._topic, MessageField.VALUE)
+                return lambda data: _fields(self._avro(name + data, context))
+        raise ValueError(f"{kind} is no known kind of schema")
+
+    def _schema(self, client: _Client, name: bytes, **named: Any) -> Any:
+        if len(name) == _GUID_BYTES:
+            return client.get_schema_by_guid(_id_in(name), **named)
+        # A number is unique only within a context, which the registry finds from the subject.
+        return client.get_schema(_id_in(name), f"{self._topic}-value", **named)
 
 
-def _schema(client: _Client, name: bytes, **named: Any) -> Any:
-    if len(name) == _GUID_BYTES:
-        return client.get_schema_by_guid(str(UUID(bytes=name[1:])), **named)
-    return client.get_schema(int.from_bytes(name[1:]), **named)
+def _id_in(name: bytes) -> Any:
+    return str(UUID(bytes=name[1:])) if len(name) == _GUID_BYTES else int.from_bytes(name[1:])
+
+
+def _fields(found: Any) -> dict[str, Any]:
+    return {name: _plain(item) for name, item in flatten(found).items()}
 
 
 def _plain(value: Any) -> Any:

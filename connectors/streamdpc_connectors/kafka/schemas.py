@@ -15,7 +15,9 @@ class RegistryDown(Exception):
 
 
 class Decoder:
-    def __init__(self, registry_url: str | None, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, registry_url: str | None, options: Mapping[str, Any], topic: str = ""
+    ) -> None:
         self._registry = None
         if registry_url:
             try:
@@ -24,7 +26,7 @@ class Decoder:
                 raise ImportError(
                     "a Schema Registry needs Confluent's client: pip install 'streamdpc[schemas]'"
                 ) from error
-            self._registry = Registry(registry_url, options)
+            self._registry = Registry(registry_url, options, topic)
         elif options:
             raise ValueError("the schema_registry client options need --schema-registry-url")
 

@@ -7,7 +7,7 @@ wait long.
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
 
@@ -18,6 +18,7 @@ from streamdpc_connectors.alerts.silence import Silences
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.delivery import AtLeastOnce, ExactlyOnce
+from streamdpc_connectors.kafka.failures import is_about_a_rebalance
 from streamdpc_connectors.kafka.health import Health
 from streamdpc_connectors.kafka.job import Job, logger
 from streamdpc_connectors.kafka.lease import Lease
@@ -26,6 +27,7 @@ from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.reporting import Reporter
 from streamdpc_connectors.kafka.restoring import restore
+from streamdpc_connectors.kafka.stamps import Stamps
 
 _SLICE_SECONDS = 0.25
 _COMMIT_SECONDS = 1.0
@@ -52,7 +54,7 @@ class Surroundings:
     reporter: Reporter
     outbox: Outbox
     silences: Silences
-    keep_timestamps: bool = True
+    stamps: Stamps = field(default_factory=Stamps)
 
 
 class Spell:
@@ -71,9 +73,11 @@ class Spell:
         later(self._membership.close)
         later((state_sender := make_sender()).close)
         self._checkpoints = Checkpoints(job, clients, state_sender)
+        later(self._checkpoints.close)
         guarantee = ExactlyOnce if job.exactly_once else AtLeastOnce
         self._delivery = guarantee(self._membership.consumer, make_sender)
         later(self._delivery.close)
+        self._membership.before_revoking = self._delivery.linger
         self._membership.join()
 
     def close(self) -> None:
@@ -85,8 +89,10 @@ class Spell:
     def turn(self) -> None:
         self._fetch()
         scoring = [place for place in self._leases if self._can_score(place)]
+        self._delivery.begin_turn()
         for place in scoring:
-            self._score(place, monotonic() + _SLICE_SECONDS / len(scoring))
+            if self._membership.is_settled(place) and self._confirm(place):
+                self._score(place, monotonic() + _SLICE_SECONDS / len(scoring))
         if monotonic() - self._settled_at >= min(_COMMIT_SECONDS, self._job.checkpoint_interval):
             self._settle()
         self._chore = self._chore or self._urgent_chore()
@@ -100,8 +106,8 @@ class Spell:
         if not self._commit():
             return
         self._finish_chore()
-        for place, lease in self._leases.items():
-            if lease.is_unsaved():
+        for place, lease in list(self._leases.items()):
+            if self._confirm(place) and lease.is_unsaved():
                 self._chore = _Chore(place, lease.begin_checkpoint(self._checkpoints))
                 self._finish_chore()
 
@@ -116,7 +122,8 @@ class Spell:
             for place, lease in self._leases.items():
                 self._membership.hold(place, len(lease.backlog) > _LONGEST_BACKLOG)
             is_busy = has_rows or self._chore or self._waiting
-            batches = self._membership.poll(0 if is_busy else 200)
+            is_queued = any(it.backlog and not it.obstacle for it in self._leases.values())
+            batches = self._membership.poll(0 if is_busy else 10 if is_queued else 200)
             self._health.polled_at = monotonic()
             self._follow_rebalances()
             for place, messages in batches.items():
@@ -126,12 +133,31 @@ class Spell:
     def _can_score(self, place: TopicPartition) -> bool:
         lease, chore = self._leases[place], self._chore
         is_held = chore and chore.place == place and chore.holds_scoring
-        return bool(lease.backlog) and not (is_held or lease.awaits_settings)
+        is_free = self._delivery.is_free(place)
+        return bool(lease.backlog) and is_free and not (is_held or lease.awaits_settings)
+
+    def _confirm(self, place: TopicPartition) -> bool:
+        """Wait for a partition's transaction. If a rebalance undid that, go back to its checkpoint.
+
+        A new spell would begin another rebalance, which could undo the other workers' in turn.
+        """
+        try:
+            self._delivery.confirm(place)
+            return True
+        except errors.KafkaError as error:
+            if not is_about_a_rebalance(error):
+                raise
+        self._delivery.release(place)
+        self._waiting.add(place)
+        del self._leases[place]
+        if self._chore and self._chore.place == place:
+            self._chore = None
+        return False
 
     def _score(self, place: TopicPartition, deadline: float) -> None:
         around, lease = self._around, self._leases[place]
         batch = lease.score(deadline)
-        write = partial(batch.send, job=self._job, keep_timestamps=around.keep_timestamps)
+        write = partial(batch.send, job=self._job, stamps=around.stamps)
         self._delivery.deliver(place, lease, write)
         around.outbox.tell((e.incident for _, e in batch.incidents), self._job.layout.day_first)
         around.metrics.count(batch)
@@ -140,6 +166,8 @@ class Spell:
 
     def _commit(self) -> bool:
         self._follow_rebalances()
+        for place in filter(self._delivery.is_free, list(self._leases)):
+            self._confirm(place)
         ends = []
         for place, lease in self._leases.items():
             position, end = self._membership.position(place)
@@ -156,7 +184,7 @@ class Spell:
         """Commit offsets, then begin the checkpoint that is most overdue."""
         if self._commit() and self._leases and not (self._chore or self._waiting):
             place, lease = max(self._leases.items(), key=lambda item: item[1].checkpoint_overdue())
-            if lease.checkpoint_overdue() >= 0:
+            if lease.checkpoint_overdue() >= 0 and self._confirm(place):
                 self._chore = _Chore(place, lease.begin_checkpoint(self._checkpoints))
         self._around.reporter.notices.flush()
         self._settled_at = monotonic()
@@ -180,6 +208,8 @@ class Spell:
     def _follow_rebalances(self) -> None:
         while self._membership.changes:
             change, places = self._membership.changes.popleft()
+            for place in places & self._leases.keys():
+                self._confirm(place)
             if (chore := self._chore) and chore.place in places:
                 self._chore = None
                 if chore.holds_scoring:  # its settings are not yet those of any checkpoint
@@ -222,5 +252,6 @@ class Spell:
         elif monotonic() - self._unhindered_at > _PATIENCE_SECONDS:
             raise errors.KafkaTimeoutError(obstacle)
         obstacle = obstacle or next((it.obstacle for it in leases.values() if it.obstacle), None)
+        obstacle = obstacle or self._delivery.obstacle()
         is_restoring = self._waiting or any(lease.is_replaying for lease in leases.values())
         self._health.turn(obstacle, "restoring state" if is_restoring else None)

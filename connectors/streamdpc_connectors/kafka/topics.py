@@ -1,6 +1,7 @@
 """Find, create and check the topics."""
 
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -10,12 +11,14 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.failures import describe, naming
 from streamdpc_connectors.kafka.job import Job, logger
+from streamdpc_connectors.kafka.workarounds import count_brokers
 from streamdpc_connectors.streams.errors import WorkerError
 
 _COMPACTED = {"cleanup.policy": "compact"}
 # Small segments let the broker compact soon: it never touches the one being written.
 _SMALL_SEGMENTS = {"segment.bytes": str(64 * 1024 * 1024)}
 _USUAL_REPLICAS = 3
+_LAG_SECONDS = 3.0  # each broker learns of a new topic by itself
 _REFUSALS = (
     errors.PolicyViolationError,
     errors.InvalidConfigurationError,
@@ -37,19 +40,29 @@ def topics_of(clients: Clients) -> Iterator["Topics"]:
         raise WorkerError(f"cannot {doing} Kafka at {servers}: {describe(error)}") from None
 
 
+def _patiently(ask: Callable[[], Any]) -> Any:
+    """Ask again while the answer is empty, as long as a broker may be behind the others."""
+    deadline = time.monotonic() + _LAG_SECONDS
+    while not (answer := ask()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return answer
+
+
 class Topics:
     def __init__(self, admin: KafkaAdminClient) -> None:
         self._admin = admin
 
     def require(self, topics: Mapping[str, str]) -> None:
         """``topics`` are by their roles."""
-        present = self._admin.list_topics()  # asking a broker about one by name can create it
         for role, topic in topics.items():
-            if topic not in present:
+            # Asking a broker about one by name can create it.
+            if not _patiently(lambda: topic in self._admin.list_topics()):  # noqa: B023
                 raise WorkerError(f"the {role} topic {topic!r} does not exist, or may not be seen")
 
     def partitions(self, topic: str) -> list[Any]:
-        return self._admin.describe_topics([topic])[0]["partitions"]
+        if found := _patiently(lambda: self._admin.describe_topics([topic])[0]["partitions"]):
+            return found
+        raise errors.UnknownTopicOrPartitionError(f"the broker gives no partitions for {topic!r}")
 
     def replicas(self, topic: str) -> int:
         return min(len(partition["replica_nodes"]) for partition in self.partitions(topic))
@@ -73,12 +86,18 @@ class Topics:
 
     def setting(self, topic: str, name: str) -> str | None:
         """Return a topic's setting, or None if the broker will not say."""
+        resource = ConfigResource(ConfigResourceType.TOPIC, topic, [name])
         try:
-            resource = ConfigResource(ConfigResourceType.TOPIC, topic, [name])
             configs = self._admin.describe_configs([resource], config_filter="all")
             return configs["topic"][topic][name]["value"]
         except (errors.KafkaError, KeyError):
             return None
+
+    def retentions(self, job: Job) -> dict[str, int]:
+        """Return how long the output topics keep a message, where that is known and has an end."""
+        topics = filter(None, (job.output_topic, job.incident_topic))
+        found = {topic: int(self.setting(topic, "retention.ms") or -1) for topic in topics}
+        return {topic: ms for topic, ms in found.items() if ms > 0}
 
     def prepare(self, job: Job) -> dict[str, int]:
         """See that a worker's topics exist, and return the largest message that each takes."""
@@ -86,8 +105,7 @@ class Topics:
         n_inputs = len(self.partitions(job.input_topic))
         if unknown := sorted(job.reset_partitions - set(range(n_inputs))):
             raise WorkerError(f"{job.input_topic!r} has no partition {unknown[0]} to reset")
-        # In kafka-python 3.0, `describe_cluster` fails on brokers with an older form of its reply.
-        n_brokers = len(self._admin._manager.cluster.brokers())
+        n_brokers = count_brokers(self._admin)
         replicas = max(self.replicas(job.input_topic), min(_USUAL_REPLICAS, n_brokers))
         safe: list[dict[str, Any]] = [{"replication_factor": replicas}, {}]
         configs = [{"configs": _COMPACTED | _SMALL_SEGMENTS}, {"configs": _COMPACTED}]
@@ -99,6 +117,12 @@ class Topics:
 
     def warn_of_risks(self, job: Job) -> None:
         state = job.state_topic
+        if hidden := [t for t in job.topics.values() if not self.setting(t, "cleanup.policy")]:
+            logger.warning(
+                "the settings of %s cannot be read, so their retention, compaction and size limits "
+                "go unchecked: grant DescribeConfigs",
+                ", ".join(map(repr, hidden)),
+            )
         if (policy := self.setting(state, "cleanup.policy")) not in (None, "compact"):
             logger.warning(
                 "%r has cleanup.policy=%s, so retention can delete state: set it to compact",

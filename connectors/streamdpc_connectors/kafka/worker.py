@@ -31,6 +31,8 @@ from streamdpc_connectors.streams.errors import WorkerError
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.times import parse_duration
 
+_LONGEST_PAUSE = 30.0  # seconds between spells
+
 
 class Worker:
     """Score the rows of one topic into another, with a detector for each stream.
@@ -126,7 +128,7 @@ class Worker:
             group_id=group_id,
             detector=(detector or DPCDetector()).clone(),
             layout=layout or Layout(),
-            decoder=Decoder(schema_registry_url, self._clients.registry_options),
+            decoder=Decoder(schema_registry_url, self._clients.registry_options, input_topic),
             max_streams=None if max_streams is None else whole("max_streams", max_streams, 1),
             idle_timeout=parse_duration("idle_timeout", idle_timeout),
             alarms_only=emit == "anomalies",
@@ -180,11 +182,18 @@ def _loop(around: Surroundings, outcome: Future[None]) -> None:
         with health.compiling():  # not later, while the group waits
             compile_for(around.job.detector)
         gc.freeze()  # or the collector spends a tenth of our time going through Numba's objects
+        pause = 0.0
         while health.stopped_at is None:
+            began = time.monotonic()
             if trouble := _spell(around):
-                health.turn(trouble)
                 notices.warn(trouble[:30], f"{trouble}; going back to the last checkpoints")
-                time.sleep(1)
+                # Each spell rebalances the group, so those that fail at once come ever less often.
+                is_brief = time.monotonic() - began < _LONGEST_PAUSE / 3
+                pause = min(max(2 * pause * is_brief, 1), _LONGEST_PAUSE)
+                until = time.monotonic() + pause
+                while health.stopped_at is None and time.monotonic() < until:
+                    health.turn(trouble)
+                    time.sleep(0.1)
         notices.flush(at_once=True)
         outcome.set_result(None)
     except BaseException as error:
@@ -202,6 +211,7 @@ def _spell(around: Surroundings) -> str | None:
     try:
         with topics_of(clients) as topics:
             limits = topics.prepare(around.job)
+            around.stamps.retention_ms = topics.retentions(around.job)
     except WorkerError as error:
         return str(error)
     batch_size = min([clients.options["batch_size"], *(limit // 2 for limit in limits.values())])
@@ -216,8 +226,8 @@ def _spell(around: Surroundings) -> str | None:
                 spell.turn()
             spell.finish()
     except errors.KafkaError as error:
-        if around.keep_timestamps and is_about_a_timestamp(error):
-            around.keep_timestamps = False
+        if is_about_a_timestamp(error) and not around.stamps.are_refused:
+            around.stamps.are_refused = True
             logger.warning("a timestamp was refused, so outputs now have the time of writing")
         elif is_fatal(error):
             raise WorkerError(describe(error)) from None

@@ -4,8 +4,15 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+import trustme
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+    load_pem_private_key,
+)
 
-from examples.local_broker import LocalBroker
+from examples.local_broker import apache_kafka, free_port, has_java, noida
 from streamdpc import DPCDetector
 from streamdpc.hosting import compile_for
 from tests.connectors.kafka.rig import Rig
@@ -17,10 +24,33 @@ def compiled():
     compile_for(DPCDetector())
 
 
-@pytest.fixture
-def broker(tmp_path):
-    with LocalBroker(tmp_path / "broker") as broker:
-        yield broker
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    """Its plain listener may do anything. The one at `secure` needs a login and permissions."""
+    folder, port, authority = tmp_path_factory.mktemp("broker"), free_port(), trustme.CA()
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    certificate = authority.issue_cert("127.0.0.1")
+    key = load_pem_private_key(certificate.private_key_pem.bytes(), None)
+    key = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    (folder / "broker.pem").write_bytes(key + certificate.cert_chain_pems[0].bytes())
+    scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+    settings = {
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": folder / "broker.pem",
+        "sasl.enabled.mechanisms": "SCRAM-SHA-256",
+        "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": scram,
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS",
+        "log.cleaner.backoff.ms": 300,
+        "log.cleaner.dedupe.buffer.size": 2**22,
+        "log.retention.check.interval.ms": 1000,
+        "log.initial.task.delay.ms": 1000,
+    }
+    users = "scorer:hunter2", "reader:hunter2"
+    with apache_kafka(folder, 1, settings, port, users) if has_java() else noida(folder) as it:
+        it.secure, it.folder = f"127.0.0.1:{port}", folder
+        it.authority, it.certificate = authority, certificate
+        yield it
 
 
 @pytest.fixture

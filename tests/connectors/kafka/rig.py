@@ -12,9 +12,11 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
+import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import admin as acls
 
-from examples.local_broker import create_topics
+from examples.local_broker import create_topics, has_java
 from streamdpc import DPCDetector
 from streamdpc_connectors import Layout
 from streamdpc_connectors.kafka import Worker
@@ -24,7 +26,26 @@ from streamdpc_connectors.streams.saved import Saved
 from tests import synthetic
 
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
+needs_apache = pytest.mark.skipif(not has_java(), reason="it needs Apache Kafka")
 SMALL = {"warmup": 60, "window_size": 200, "incident_gap": 20}
+QUIX_APP = f"""
+import logging, sys
+from quixstreams import Application
+from streamdpc import DPCDetector
+from streamdpc_connectors.quix import score
+
+address, source, sink, incidents, group, name, folder, *once = sys.argv[1:]
+app = Application(
+    address, consumer_group=group, auto_offset_reset="earliest", state_dir=folder,
+    commit_interval=0.5, loglevel="INFO",
+    processing_guarantee="exactly-once" if once else "at-least-once",
+    consumer_extra_config={{"group.instance.id": name, "heartbeat.interval.ms": 300}},
+)
+rows = app.dataframe(app.topic(source, value_deserializer="bytes"))
+scored = score(rows, DPCDetector(**{SMALL}), incident_topic=app.topic(incidents))
+scored.to_topic(app.topic(sink))
+app.run()
+"""
 
 
 def wait_for(condition, seconds=90):
@@ -33,6 +54,17 @@ def wait_for(condition, seconds=90):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
     return result
+
+
+def login(broker, user="scorer", password="hunter2"):
+    """Return the client options for the broker's secure listener."""
+    return {
+        "security_protocol": "SASL_SSL",
+        "ssl_cafile": str(broker.folder / "ca.pem"),
+        "sasl_mechanism": "SCRAM-SHA-256",
+        "sasl_plain_username": user,
+        "sasl_plain_password": password,
+    }
 
 
 def feeds(n_keys, n_rows, m=4):
@@ -155,6 +187,33 @@ class Rig:
         with closing(KafkaAdminClient(bootstrap_servers=self.address)) as admin:
             yield admin
 
+    def create(self, topic, **configs):
+        with self.admin() as admin:
+            about = {"num_partitions": 1, "configs": {k: str(v) for k, v in configs.items()}}
+            admin.create_topics({topic: about}, wait_for_metadata=True)
+
+    def allow(self, user, **by_kind):
+        """For each kind of resource, give {name: operations}. A name may end in a star."""
+        entries = [
+            acls.ACL(
+                f"User:{user}",
+                "*",
+                acls.ACLOperation[operation],
+                acls.ACLPermissionType.ALLOW,
+                acls.ResourcePattern(
+                    acls.ResourceType[kind],
+                    name.rstrip("*"),
+                    acls.ACLResourcePatternType["PREFIXED" if "*" in name else "LITERAL"],
+                ),
+            )
+            for kind, resources in by_kind.items()
+            for name, operations in resources.items()
+            for operation in operations.split()
+        ]
+        with self.admin() as admin:
+            assert not admin.create_acls(entries)["failed"]
+        time.sleep(0.5)  # for the broker to hear of them from the controller
+
     def stop(self, process):
         process.send_signal(signal.SIGTERM)
         assert process.wait(40) == 0
@@ -163,7 +222,7 @@ class Rig:
         return (self.folder / "log").read_text() if self.processes else ""
 
     def read(self, topic=None, partitions=None):
-        """Read all that is committed, in one large fetch: noida-db errs on later ones."""
+        """Read all that is committed, in large fetches: noida-db errs on later ones."""
         consumer = KafkaConsumer(
             bootstrap_servers=self.address,
             isolation_level="read_committed",
@@ -173,13 +232,18 @@ class Rig:
         places = [
             TopicPartition(topic or self.output, p) for p in range(partitions or self.partitions)
         ]
-        consumer.assign(places)
-        for place in places:
-            consumer.seek(place, 0)
         messages = []
-        while batches := consumer.poll(timeout_ms=400, max_records=10**6):
-            messages += [message for batch in batches.values() for message in batch]
-        consumer.close()
+        with closing(consumer):
+            if not consumer.partitions_for_topic(places[0].topic):
+                return []
+            consumer.assign(places)
+            for place, first in consumer.beginning_offsets(places).items():
+                consumer.seek(place, first)
+            ends, deadline = consumer.end_offsets(places), time.monotonic() + 60
+            while any(consumer.position(place) < ends[place] for place in places):
+                assert time.monotonic() < deadline, "the topic cannot be read to its end"
+                batches = consumer.poll(timeout_ms=100, max_records=10**6)
+                messages += [message for batch in batches.values() for message in batch]
         return messages
 
     def records(self, count):

@@ -1,8 +1,9 @@
 from base64 import b64encode
 
 import pytest
+from kafka import errors
 
-from streamdpc_connectors.kafka import Worker, WorkerError
+from streamdpc_connectors.kafka import Worker, WorkerError, oauth
 from streamdpc_connectors.kafka.clients import Clients
 from tests.connectors.kafka.proxy import SlowLink
 
@@ -31,6 +32,19 @@ def test_a_token_is_fetched_and_kept_for_its_life(serve, life, tokens):
     assert (
         server.requests[0].headers["Authorization"] == f"Basic {b64encode(b'me:hunter2').decode()}"
     )
+
+
+def test_a_token_outlives_a_failed_renewal(serve, monkeypatch):
+    now, answers = 0.0, iter([(200, {"access_token": "t", "expires_in": 100})])
+    monkeypatch.setattr(oauth, "monotonic", lambda: now)
+    server = serve(lambda _: next(answers, (503, {})))
+    found = provider(credentials(server))
+    for now in (0, 81, 82, 99):  # noqa: B007
+        assert found.token() == "t"
+    assert len(server.requests) == 3
+    now = 100
+    with pytest.raises(errors.KafkaConnectionError, match="503"):
+        found.token()
 
 
 def test_a_provider_is_imported_by_name():

@@ -33,10 +33,11 @@ def test_an_idle_stream_is_evicted_and_its_incident_is_closed():
         take(target, "gone", row, NOW)
     for second in range(61):
         take(target, "live", {"x": 1}, NOW + 1000 * second)
-    assert [event["state"] for event in target.news.incidents] == ["open"]
+    events = [(event["state"], event["severity"]) for event in target.news.incidents]
+    assert events == [("open", "minor"), ("open", "major")]
     take(target, "live", {"x": 1}, NOW + 61_000)
     assert target.news.evictions == [("gone", "it has been idle for over 60 s")]
-    assert [event["state"] for event in target.news.incidents] == ["open", "closed"]
+    assert [event["state"] for event in target.news.incidents] == ["open", "open", "closed"]
     assert list(target.streams) == ["live"]
 
 

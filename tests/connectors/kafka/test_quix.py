@@ -11,25 +11,7 @@ from streamdpc import DPCDetector, StateError
 from streamdpc_connectors import Layout, quix
 from streamdpc_connectors.quix import journal
 from tests import synthetic
-from tests.connectors.kafka.rig import SMALL, expected_scores, feeds, wait_for
-
-APP = f"""
-import logging, sys
-from quixstreams import Application
-from streamdpc import DPCDetector
-from streamdpc_connectors.quix import score
-
-address, source, sink, incidents, group, name, folder = sys.argv[1:]
-app = Application(
-    address, consumer_group=group, auto_offset_reset="earliest", state_dir=folder,
-    commit_interval=0.5, loglevel="INFO",
-    consumer_extra_config={{"group.instance.id": name, "heartbeat.interval.ms": 300}},
-)
-rows = app.dataframe(app.topic(source, value_deserializer="bytes"))
-scored = score(rows, DPCDetector(**{SMALL}), incident_topic=app.topic(incidents))
-scored.to_topic(app.topic(sink))
-app.run()
-"""
+from tests.connectors.kafka.rig import QUIX_APP, SMALL, expected_scores, feeds, wait_for
 
 
 def test_a_worker_is_killed_and_loses_its_disk(make_rig, tmp_path):
@@ -40,7 +22,7 @@ def test_a_worker_is_killed_and_loses_its_disk(make_rig, tmp_path):
     def start(name):
         topics = rig.input, rig.output, rig.incidents
         arguments = [rig.address, *topics, rig.group, name, str(tmp_path / name)]
-        return rig.spawn([sys.executable, "-c", APP, *arguments])
+        return rig.spawn([sys.executable, "-c", QUIX_APP, *arguments])
 
     rig.send_feeds(data, 0, 20)
     start("a")

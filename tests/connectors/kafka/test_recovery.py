@@ -7,10 +7,9 @@ import time
 
 import pytest
 
-from examples.local_broker import LocalBroker
-from tests.connectors.kafka.rig import feeds, wait_for
+from tests.connectors.kafka.rig import feeds, needs_apache, wait_for
 
-# noida-db never evicts a group's dead leader, but lets it back in under the same id.
+# A killed worker that comes back under the same id need not wait to be missed.
 STATIC = "--client-option=group_instance_id=only"
 modes = pytest.mark.parametrize(
     "mode", [(), ("--exactly-once",)], ids=["at least once", "exactly once"]
@@ -92,31 +91,31 @@ def test_a_second_worker_joins_and_the_first_leaves(rig, mode):
     rig.check(data, once=bool(mode))
 
 
-def test_another_worker_takes_over_from_a_killed_one(make_rig):
-    with LocalBroker(None) as tansu:
-        rig, data = make_rig(address=tansu.address), feeds(2, 400)
-        flags = ("--client-option=session_timeout_ms=6000", "--checkpoint-interval=200ms")
-        first = rig.start(*flags)
-        rig.send_feeds(data, 0, 250)
-        rig.records(500)
-        first.kill()
-        rig.start(*flags)
-        rig.send_feeds(data, 250)
-        rig.check(data)
+@needs_apache
+@modes
+def test_another_worker_takes_over_from_a_killed_one(rig, mode):
+    data = feeds(2, 400)
+    flags = ("--client-option=session_timeout_ms=6000", "--checkpoint-interval=200ms", *mode)
+    first = rig.start(*flags)
+    rig.send_feeds(data, 0, 250)
+    rig.records(500)
+    first.kill()
+    rig.start(*flags)
+    rig.send_feeds(data, 250)
+    rig.check(data, once=bool(mode))
 
 
+@needs_apache
 @modes
 def test_a_broker_restart(make_rig, broker, mode):
-    rig, data = make_rig(address=broker.address), feeds(2, 600)
+    rig, data, (server,) = make_rig(address=broker.address), feeds(2, 600), broker.servers
     rig.start(*mode)
     rig.send_feeds(data, 0, 100)
     rig.records(200)
     rig.send_feeds(data, 100, 400)
-    if mode:  # noida-db does not always settle a transaction that was open when it stopped
-        rig.records(800)
-    broker.__exit__()
-    time.sleep(2)
-    broker.__enter__()
+    server.stop()
+    server.start()
+    server.wait()
     rig.producer = type(rig.producer)(bootstrap_servers=rig.address)
     rig.send_feeds(data, 400)
     rig.check(data, once=bool(mode))

@@ -3,12 +3,18 @@
 import json
 import re
 import sys
+from base64 import b64encode
 from datetime import UTC, datetime
 from decimal import Decimal
 from uuid import UUID
 
 import pytest
-from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_id_serializer
+from confluent_kafka.schema_registry import (
+    Schema,
+    SchemaReference,
+    SchemaRegistryClient,
+    header_schema_id_serializer,
+)
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -125,6 +131,71 @@ def test_only_the_registrys_own_word_makes_a_schema_unknown(registry, outage):
     with pytest.raises(RegistryDown) as caught:
         Decoder(registry.url.replace("//", "//me:hunter2@"), {}).decode(message, [])
     assert registry.address in str(caught.value) and "hunter2" not in str(caught.value)
+
+
+def register(registry, subject, kind, text, references=()):
+    return registry.client.register_schema(subject, Schema(text, kind, list(references)))
+
+
+def serialized(text):
+    return b64encode(text_format.Parse(text, FileDescriptorProto()).SerializeToString()).decode()
+
+
+def importing(file, field_type):
+    field = f'field {{ name: "x" number: 1 type_name: ".{field_type}" }}'
+    return serialized(f'syntax: "proto3" dependency: "{file}" message_type {{ name: "R" {field} }}')
+
+
+@pytest.mark.parametrize(
+    ("file", "field_type", "data", "expected"),
+    [
+        (
+            "confluent/type/decimal.proto",
+            "confluent.type.Decimal",
+            b"\x0a\1\x7d\x18\2",
+            {"x": 1.25},
+        ),
+        (
+            "google/type/fraction.proto",
+            "google.type.Fraction",
+            b"\x08\3",
+            {"x.numerator": 3, "x.denominator": 0},
+        ),
+        ("google/own/motor.proto", "plant.Motor", b"", {"x.amps": 0.0}),
+    ],
+)
+def test_protobuf_imports(registry, file, field_type, data, expected):
+    register(registry, "motor", "PROTOBUF", serialized(PROTOS[0]))
+    listed = [SchemaReference(file, "motor", 1)] * ("own" in file)
+    number = register(registry, "t-value", "PROTOBUF", importing(file, field_type), listed)
+    message = b"\0" + number.to_bytes(4) + b"\0\x0a" + bytes([len(data)]) + data
+    assert Decoder(registry.url, {}, "t").decode(message, []) == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "references", "cause"),
+    [
+        ("PROTOBUF", 'syntax = "proto3"; message R {}', [], "gives it as text"),
+        ("PROTOBUF", importing("a.proto", "A"), [], "'a.proto', which is not among its references"),
+        ("PROTOBUF", importing("a.proto", "A"), [SchemaReference("a.proto", "gone", 1)], "'gone'"),
+        ("AVRO", avro(a="NoSuchType"), [], ""),
+        ("THRIFT", "?", [], "THRIFT"),
+    ],
+)
+def test_a_schema_that_cannot_be_loaded_is_no_bad_message(registry, kind, text, references, cause):
+    message = b"\0" + register(registry, "t-value", kind, text, references).to_bytes(4) + b"\0"
+    with pytest.raises(RegistryDown, match=f"schema 1 cannot be loaded.*{cause}"):
+        Decoder(registry.url, {}, "t").decode(message, [])
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"), [("AVRO", avro(a="int")), ("PROTOBUF", serialized(PROTOS[0]))]
+)
+def test_a_schema_is_looked_up_under_its_topics_subject(registry, kind, text):
+    message = b"\0" + register(registry, "t-value", kind, text).to_bytes(4) + b"\0"
+    registry.requests.clear()
+    assert Decoder(registry.url, {}, "t").decode(message, [])
+    assert registry.requests and all("subject=t-value" in it.path for it in registry.requests)
 
 
 def test_a_registry_that_is_down_delays_rows(make_rig, registry):

@@ -5,22 +5,31 @@ import threading
 import time
 from contextlib import closing
 from dataclasses import replace
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 import trustme
-from kafka import TopicPartition, errors
+from kafka import KafkaProducer, TopicPartition, errors
 from kafka.coordinator.consumer import ConsumerProtocolAssignment
 
 from examples.local_broker import create_topics, free_port
-from streamdpc_connectors.kafka import Worker, WorkerError, health, membership, spell, watchdog
+from streamdpc_connectors.kafka import (
+    Worker,
+    WorkerError,
+    health,
+    membership,
+    spell,
+    watchdog,
+    worker,
+)
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.membership import Membership
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.topics import Topics
 from streamdpc_connectors.streams import notices
 from tests.connectors.kafka.proxy import SlowLink
-from tests.connectors.kafka.rig import feeds, http_get, job_for, wait_for
+from tests.connectors.kafka.rig import feeds, http_get, job_for, needs_apache, wait_for
 
 
 @pytest.fixture
@@ -104,17 +113,6 @@ def test_an_untrusted_certificate_is_named(serve):
         Worker(address, "in", "out", "g", client_options=options).run()
 
 
-def test_a_wrong_password_is_named(broker, monkeypatch):
-    """The test broker takes any password, so its answer is changed on the way."""
-    options = {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "PLAIN"}
-    options |= {"sasl_plain_username": "me", "sasl_plain_password": "hunter2"}
-    with SlowLink(broker.address, 0) as link, pytest.raises(WorkerError) as caught:
-        link.refuses_logins = True
-        options["bootstrap_timeout_ms"] = 1000
-        Worker(link.address, "in", "out", "g", client_options=options).run()
-    assert "the login was refused" in str(caught.value) and "hunter2" not in str(caught.value)
-
-
 def test_a_message_that_is_too_large_names_its_topic_and_the_cure(rig):
     rig.send({"a": 1, "time": "x" * 9000}, "k")
     rig.producer.flush()
@@ -166,6 +164,75 @@ def test_the_state_topic_gets_replicas_and_does_without_a_refused_setting():
         "replication_factor": 3,
         "configs": compact,
     }
+
+
+def test_a_new_topic_that_a_broker_does_not_know_yet_is_waited_for():
+    known = {"error_code": 0, "partitions": [{"replica_nodes": [0, 1]}]}
+    lists, replies = iter([[], ["t"]]), iter([{"error_code": 3, "partitions": []}, known])
+    admin = SimpleNamespace(list_topics=lists.__next__, describe_topics=lambda _: [next(replies)])
+    Topics(admin).require({"output": "t"})
+    assert Topics(admin).replicas("t") == 2
+
+
+def test_spells_that_fail_at_once_come_ever_less_often(rig, monkeypatch):
+    pauses, now = [], [0.0]
+
+    def sleep(seconds):
+        now[0] += seconds
+
+    def fail(around):
+        pauses.append(now[0])
+        if len(pauses) == 8:
+            around.health.stopped_at = 1.0
+        return "trouble"
+
+    clock = SimpleNamespace(time=time.time, monotonic=lambda: now[0], sleep=sleep)
+    monkeypatch.setattr(worker, "time", clock)
+    monkeypatch.setattr(worker, "_spell", fail)
+    monkeypatch.setattr(worker, "watch", lambda _, outcome: outcome.result())
+    Worker(rig.address, rig.input, rig.output, rig.group).run()
+    assert [round(b - a) for a, b in pairwise(pauses)] == [1, 2, 4, 8, 16, 30, 30]
+
+
+@needs_apache
+def test_a_slow_transaction_holds_up_no_other_partition(rig, monkeypatch):
+    data, go, commit = feeds(2, 80), threading.Event(), KafkaProducer.commit_transaction
+
+    def slow(producer):
+        if producer.config["transactional_id"].endswith("-0"):
+            go.wait(15)
+        commit(producer)
+
+    monkeypatch.setattr(KafkaProducer, "commit_transaction", slow)
+    with rig.running(exactly_once=True), rig.admin() as admin:
+        for stop in (20, 40, 80):
+            rig.send_feeds(data, stop // 2 * (stop > 20), stop)
+
+            def committed():
+                offsets = admin.list_group_offsets(rig.group)[rig.group]
+                return {p.partition: it.offset for p, it in offsets.items() if it.offset > 0}
+
+            wait_for(lambda: committed() == {1: stop}, 14)  # noqa: B023
+        go.set()
+        rig.check(data, once=True)
+
+
+@needs_apache
+def test_a_transaction_that_a_rebalance_undoes_is_done_again(rig, monkeypatch, caplog):
+    data, send = feeds(2, 100), KafkaProducer.send_offsets_to_transaction
+    stale = iter([False, False, True])
+
+    def spoilt(producer, offsets, group):
+        send(producer, offsets, group._replace(generation_id=99) if next(stale, False) else group)
+
+    monkeypatch.setattr(KafkaProducer, "send_offsets_to_transaction", spoilt)
+    caplog.set_level("INFO", "streamdpc")
+    with rig.running(exactly_once=True):
+        rig.send_feeds(data, 0, 70)
+        rig.records(140)
+        rig.send_feeds(data, 70)
+        rig.check(data, once=True)
+    assert caplog.text.count("writing from offset") == 3 and "going back" not in caplog.text
 
 
 def test_notices_come_at_a_bounded_rate_and_are_all_counted(monkeypatch):

@@ -8,9 +8,18 @@ from kafka import KafkaProducer
 
 from examples.local_broker import free_port
 from streamdpc import DPCDetector
-from streamdpc_connectors.kafka import Worker, WorkerError
+from streamdpc_connectors.kafka import Worker, WorkerError, idleness
 from tests import synthetic
-from tests.connectors.kafka.rig import COMMAND, SMALL, expected_scores, feeds, http_get, wait_for
+from tests.connectors.kafka.rig import (
+    COMMAND,
+    SMALL,
+    expected_scores,
+    feeds,
+    http_get,
+    login,
+    needs_apache,
+    wait_for,
+)
 
 
 def command(*arguments, **more):
@@ -173,11 +182,21 @@ def test_an_empty_key_is_a_stream_like_any_other(rig):
     assert {record["key"] for record in rig.records(6)} == {""}
 
 
-def test_a_sasl_password_stays_out_of_debug_logs(rig, caplog):
+@needs_apache
+def test_a_sasl_password_stays_out_of_debug_logs(broker, caplog):
     caplog.set_level(logging.DEBUG)
-    options = {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "PLAIN"}
-    options |= {"sasl_plain_username": "me", "sasl_plain_password": "hunter2"}
     with pytest.raises(WorkerError, match="'absent' does not exist"):  # so it has logged in
-        Worker(rig.address, "absent", "out", "g", client_options=options).run()
+        Worker(broker.secure, "absent", "out", "g", client_options=login(broker)).run()
     assert "DEBUG" in caplog.text
     assert "hunter2" not in caplog.text
+
+
+def test_a_person_is_told_of_a_fault_and_of_a_stream_that_stops(make_rig, serve, monkeypatch):
+    monkeypatch.setattr(idleness, "LEAST_SILENCE_SECONDS", 2)
+    rig, hook = make_rig(1), serve(lambda _: (200, {}))
+    rig.send_feeds(feeds(1, 300))
+    with rig.running(webhook=f"http://{hook.address}"):
+        wait_for(lambda: any(b"no rows came" in request.body for request in hook.requests))
+    *fault, silence = (json.loads(request.body) for request in hook.requests)
+    assert fault[-1]["state"] == "closed" and fault[-1]["text"].startswith("pump-0: c1 read ")
+    assert (silence["key"], silence["state"]) == ("pump-0", "open")
