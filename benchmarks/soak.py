@@ -86,9 +86,10 @@ class Crew:
     def has_caught_up(self) -> bool:
         for name, worker in self.workers.items():
             assert worker.poll() is None, f"worker {name} of {self.mode} has exited"
-        with self.rig.admin() as admin:
+        with suppress(errors.KafkaError), self.rig.admin() as admin:
             offsets = admin.list_group_offsets(self.rig.group)[self.rig.group]
-        return sum(it.offset for it in offsets.values()) >= sum(self.sent.values())
+            return sum(it.offset for it in offsets.values()) >= sum(self.sent.values())
+        return False
 
     def check(self) -> str:
         rig, once = self.rig, self.mode != "at least once"

@@ -104,16 +104,18 @@ class Clients:
             return workarounds.bootstrap(make, self._in_turn, timeout_ms)
         except errors.KafkaTimeoutError as error:
             if error.__cause__:
-                raise errors.KafkaConnectionError(_explain(error.__cause__)) from None
+                raise errors.KafkaConnectionError(_explain(error.__cause__, self.options)) from None
             raise
 
 
-def _explain(error: BaseException) -> str:
+def _explain(error: BaseException, options: Mapping[str, Any]) -> str:
     text = describe(error).removeprefix("KafkaConnectionError: ")
     if "CERTIFICATE_VERIFY_FAILED" in text:
         return f"the broker's certificate is not trusted (see the option ssl_cafile): {text}"
     if "Authentication" in text or "SaslMechanism" in text:
         return f"the login was refused (check the user, password and sasl_mechanism): {text}"
+    if "socket disconnected" in text and "SASL" in options.get("security_protocol", ""):
+        return f"the login was refused, or security_protocol is not the listener's: {text}"
     return text
 
 

@@ -3,8 +3,9 @@
 import logging
 import ssl
 import struct
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any
 
@@ -18,22 +19,23 @@ for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.pars
     logging.getLogger(_name).addFilter(lambda record: record.levelno > logging.DEBUG)
 
 
-class _LastRefusal(logging.Filter):
+class _Refusals(logging.Filter):
     """The client logs why each try to connect failed, but raises only "Unable to bootstrap"."""
 
-    error: BaseException | None = None
-    seen_at = 0.0
+    def __init__(self) -> None:
+        super().__init__()
+        self.recent: deque[tuple[float, BaseException]] = deque(maxlen=50)
 
     def filter(self, record: logging.LogRecord) -> bool:
         if str(record.msg).startswith("Bootstrap connection to"):
             for argument in record.args or ():
                 if isinstance(argument, BaseException):
-                    self.error, self.seen_at = argument, monotonic()
+                    self.recent.append((monotonic(), argument))
         return record.levelno >= logging.getLogger("kafka").getEffectiveLevel()
 
 
-_last_refusal = _LastRefusal()
-logging.getLogger("kafka.net.manager").addFilter(_last_refusal)
+_refusals = _Refusals()
+logging.getLogger("kafka.net.manager").addFilter(_refusals)
 
 
 def bootstrap(make: Callable[..., Any], servers: list[str], timeout_ms: int) -> Any:
@@ -45,19 +47,16 @@ def bootstrap(make: Callable[..., Any], servers: list[str], timeout_ms: int) -> 
     level = min(logging.getLogger("kafka").getEffectiveLevel(), logging.WARNING)
     logging.getLogger("kafka.net.manager").setLevel(level)
     each_ms = max(timeout_ms // len(servers), min(timeout_ms, _LEAST_BOOTSTRAP_MS))
-    order, reasons = list(servers), []
+    order, began = list(servers), monotonic()
     for i, server in enumerate(order):
-        began = monotonic()
-        try:
+        with suppress(errors.KafkaTimeoutError):
             client = make(bootstrap_servers=server, bootstrap_timeout_ms=each_ms)
-        except errors.KafkaTimeoutError:
-            if _last_refusal.error and _last_refusal.seen_at >= began:
-                reasons.append(_last_refusal.error)
-        else:
             servers[:] = order[i:] + order[:i]
             return client
-    reasons.sort(key=lambda reason: "SSL" in str(reason) or "Sasl" in repr(reason))
-    raise errors.KafkaTimeoutError("no server answers") from (reasons[-1] if reasons else None)
+    # A broker hangs up after it has refused a login, and the client often sees only that.
+    reasons = [reason for seen_at, reason in list(_refusals.recent) if seen_at >= began]
+    best = max(reasons[::-1], key=lambda r: "SSL" in str(r) or "Sasl" in repr(r), default=None)
+    raise errors.KafkaTimeoutError("no server answers") from best
 
 
 def tls_context(options: Mapping[str, Any]) -> ssl.SSLContext:
