@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 import uuid
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -18,6 +19,7 @@ from benchmarks.common import as_dicts, table
 from examples.local_broker import create_topics, local_broker
 from streamdpc import DPCDetector
 from streamdpc_connectors.kafka import Worker
+from tests.connectors.kafka.proxy import SlowLink
 
 MESSAGES, KEYS = 100_000, 10
 Job = Callable[[str, str, str], None]
@@ -56,9 +58,6 @@ def quix(address: str, source: str, sink: str) -> None:
             auto_offset_reset="earliest",
             state_dir=folder,
             loglevel="ERROR",
-            # noida-db answers an empty fetch at once. Were the whole input fetched ahead, as it is
-            # by default, the client and the broker would spin on them and take a core.
-            consumer_extra_config={"queued.min.messages": 5000},
         )
         score(app.dataframe(app.topic(source, value_deserializer="bytes"))).to_topic(
             app.topic(sink)
@@ -74,14 +73,18 @@ def rows(n: int) -> list[bytes]:
 
 
 @contextmanager
-def running(job: Job, address: str, source: str) -> Iterator[tuple[KafkaConsumer, TopicPartition]]:
+def running(
+    job: Job, address: str, source: str, link: str = ""
+) -> Iterator[tuple[KafkaConsumer, TopicPartition]]:
     sink = TopicPartition(f"out-{uuid.uuid4().hex}", 0)
     create_topics(address, sink.topic)
     process = multiprocessing.get_context("spawn").Process(
-        target=job, args=(address, source, sink.topic)
+        target=job, args=(link or address, source, sink.topic)
     )
     process.start()
-    reader = KafkaConsumer(bootstrap_servers=address, auto_offset_reset="earliest")
+    reader = KafkaConsumer(
+        bootstrap_servers=address, auto_offset_reset="earliest", isolation_level="read_committed"
+    )
     try:
         yield reader, sink
     finally:
@@ -102,26 +105,30 @@ def throughput(job: Job, address: str, source: str) -> float:
     return count / seconds
 
 
-def latency(job: Job, address: str, producer: KafkaProducer) -> str:
-    """From sending a row to reading its record, at 500 messages a second."""
-    source, values, sent, delays = f"in-{uuid.uuid4().hex}", rows(4000), [], []
-    create_topics(address, source)
+def latency(
+    job: Job, address: str, producer: KafkaProducer, n_partitions: int = 1, link: str = ""
+) -> str:
+    """From sending a row to reading its committed record, at 500 messages a second.
 
-    def send() -> None:
+    The job connects through ``link``, if there is one.
+    """
+    source, values, sent, delays = f"in-{uuid.uuid4().hex}", rows(4000), defaultdict(deque), []
+    create_topics(address, source, partitions=n_partitions)
+
+    def send(values: list[bytes]) -> None:
         began = time.perf_counter()
         for i, value in enumerate(values):
             time.sleep(max(began + i / 500 - time.perf_counter(), 0))
-            sent.append(time.perf_counter())
-            producer.send(source, value, b"k")
+            sent[key := b"%d" % (i % n_partitions)].append(time.perf_counter())
+            producer.send(source, value, key, partition=i % n_partitions)
 
-    with running(job, address, source) as (reader, sink):
+    with running(job, address, source, link) as (reader, sink):
         reader.assign([sink])
-        producer.send(source, values[0], b"k")
-        next(reader)
-        threading.Thread(target=send).start()
-        for i in range(len(values)):
-            next(reader)
-            delays.append(time.perf_counter() - sent[i])
+        for part in (values[:n_partitions], values):  # the first shows that it has started
+            threading.Thread(target=send, args=(part,)).start()
+            for _ in part:
+                key = next(reader).key
+                delays.append(time.perf_counter() - sent[key].popleft())
     median, tail = 1e3 * np.quantile(delays[1000:], [0.5, 0.99])
     return f"{median:.0f} ms, {tail:.0f} ms"
 
@@ -148,7 +155,7 @@ def main() -> None:
             "`--exactly-once`": exactly_once,
             "Quix step": quix,
         }
-        rounds = [[throughput(job, address, source) for job in jobs.values()] for _ in range(5)]
+        rounds = [[throughput(job, address, source) for job in jobs.values()] for _ in range(3)]
         rates = dict(zip(jobs, np.median(rounds, axis=0), strict=True))
         table(
             ["", "messages a second", "of the bare loop", "latency: median, 99th percentile"],
@@ -162,6 +169,15 @@ def main() -> None:
                 for name, rate in rates.items()
             ),
         )
+        if address.startswith("127.0.0.1:"):
+            link = stack.enter_context(SlowLink(address, 0.01)).address
+            table(
+                ["Twelve partitions, 10 ms away", "latency: median, 99th percentile"],
+                (
+                    [name, latency(jobs[name], address, producer, 12, link)]
+                    for name in list(jobs)[1:3]
+                ),
+            )
 
 
 if __name__ == "__main__":

@@ -17,9 +17,8 @@ from examples.local_broker import free_port, local_broker
 from tests.connectors.kafka.rig import Rig, http_get
 
 PARTITIONS, CHANNELS = 4, 8
-# noida-db ignores the limits of a fetch. So the input comes in rounds, and a reply may be huge.
 ROWS_A_ROUND = 5
-FLAGS = ["--client-option=receive_message_max_bytes=2000000000", "--checkpoint-interval=4m"]
+FLAGS = ["--checkpoint-interval=4m"]
 
 
 def send(rig: Rig, n_keys: int, n_rows: int, seed: int) -> None:

@@ -16,7 +16,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from kafka import errors
@@ -84,8 +84,9 @@ class Crew:
             rig.partitions += 1
 
     def has_caught_up(self) -> bool:
-        for name, worker in self.workers.items():
-            assert worker.poll() is None, f"worker {name} of {self.mode} has exited"
+        for name in [name for name, worker in self.workers.items() if worker.poll() is not None]:
+            assert self.mode == "Quix", f"worker {name} of {self.mode} has exited"
+            self.start(name)  # Quix exits when a transaction fails, and counts on being restarted
         with suppress(errors.KafkaError), self.rig.admin() as admin:
             offsets = admin.list_group_offsets(self.rig.group)[self.rig.group]
             return sum(it.offset for it in offsets.values()) >= sum(self.sent.values())
@@ -100,8 +101,8 @@ class Crew:
 
 
 class Soak:
-    def __init__(self, cluster: Cluster, crews: list[Crew], seed: int) -> None:
-        self.cluster, self.crews, self.rng = cluster, crews, random.Random(seed)
+    def __init__(self, cluster: Cluster, crews: list[Crew], seed: int, log: TextIO) -> None:
+        self.log, self.cluster, self.crews, self.rng = log, cluster, crews, random.Random(seed)
         self.rows, self.feeding = 0, threading.Lock()
         self.faults: dict[Callable[[], None], int] = {
             self.kill_a_worker: 5,
@@ -218,6 +219,7 @@ class Soak:
             feeder = threading.Thread(target=self.feed, args=((i + 1) * ROWS_A_FAULT, seconds))
             feeder.start()
             time.sleep(self.rng.uniform(0, seconds))
+            print(time.strftime("%T"), fault.__name__, file=self.log, flush=True)
             fault()
             feeder.join()
             done[fault.__name__.replace("_", " ")] += 1
@@ -254,7 +256,8 @@ def main() -> None:
         for mode in MODES:
             crews.append(Crew(mode, cluster, folder / mode, data))
             stack.enter_context(closing(crews[-1].rig))
-        Soak(cluster, crews, arguments.seed).run(arguments.faults)
+        log = stack.enter_context((folder / "faults").open("w"))
+        Soak(cluster, crews, arguments.seed, log).run(arguments.faults)
     shutil.rmtree(folder)
 
 

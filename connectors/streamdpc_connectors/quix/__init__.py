@@ -70,7 +70,8 @@ def score(
         Called with the value and the reason for each message that is no row. By default it is
         logged. Either way it is skipped.
     incident_topic
-        A topic from ``app.topic``, which gets an event when an incident opens and when it closes.
+        A topic from ``app.topic``, which gets an event when an incident opens, turns major and
+        closes.
     name
         Tells this step's state from that of others on the same topic. Steps with no name are told
         apart by their order.
