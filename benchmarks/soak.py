@@ -15,6 +15,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -91,6 +92,16 @@ class Crew:
             offsets = admin.list_group_offsets(self.rig.group)[self.rig.group]
             return sum(it.offset for it in offsets.values()) >= sum(self.sent.values())
         return False
+
+    def catch_up(self) -> None:
+        began = time.monotonic()
+        for tries in count(1):
+            if self.has_caught_up():
+                return
+            assert time.monotonic() < began + 300, f"{self.mode} does not catch up"
+            if self.mode == "Quix" and tries % 30 == 0:  # its client can hang once a broker is lost
+                self.workers["a"].kill()
+            time.sleep(1)
 
     def check(self) -> str:
         rig, once = self.rig, self.mode != "at least once"
@@ -207,7 +218,7 @@ class Soak:
     def catch_up(self) -> None:
         self._broker()
         for crew in self.crews:
-            wait_for(lambda: time.sleep(1) or crew.has_caught_up(), 300)  # noqa: B023
+            crew.catch_up()
 
     def run(self, n_faults: int) -> None:
         done, began = Counter[str](), time.monotonic()

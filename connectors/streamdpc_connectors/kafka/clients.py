@@ -95,7 +95,10 @@ class Clients:
         return self._make(KafkaProducer, **fixed)
 
     def admin(self) -> KafkaAdminClient:
-        return self._make(KafkaAdminClient)
+        # Its requests are small, so a broker that is slow to answer is given up for another.
+        return self._make(
+            KafkaAdminClient, request_timeout_ms=self.options.get("request_timeout_ms", 8000)
+        )
 
     def _make(self, client: Any, **fixed: Any) -> Any:
         options = {k: v for k, v in self.options.items() if k in client.DEFAULT_CONFIG}

@@ -11,7 +11,7 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.failures import describe, naming
 from streamdpc_connectors.kafka.job import Job, logger
-from streamdpc_connectors.kafka.workarounds import count_brokers
+from streamdpc_connectors.kafka.workarounds import count_brokers, retrying
 from streamdpc_connectors.streams.errors import WorkerError
 
 _COMPACTED = {"cleanup.policy": "compact"}
@@ -56,11 +56,13 @@ class Topics:
         """``topics`` are by their roles."""
         for role, topic in topics.items():
             # Asking a broker about one by name can create it.
-            if not _patiently(lambda: topic in self._admin.list_topics()):  # noqa: B023
+            if not _patiently(lambda: topic in retrying(self._admin, "list_topics")()):  # noqa: B023
                 raise WorkerError(f"the {role} topic {topic!r} does not exist, or may not be seen")
 
     def partitions(self, topic: str) -> list[Any]:
-        if found := _patiently(lambda: self._admin.describe_topics([topic])[0]["partitions"]):
+        if found := _patiently(
+            lambda: retrying(self._admin, "describe_topics")([topic])[0]["partitions"]
+        ):
             return found
         raise errors.UnknownTopicOrPartitionError(f"the broker gives no partitions for {topic!r}")
 
@@ -69,12 +71,14 @@ class Topics:
 
     def ensure(self, topic: str, partitions: int, *choices: Mapping[str, Any]) -> None:
         """Create the topic unless it exists, with the first of the choices that is allowed."""
-        if topic in self._admin.list_topics():
+        if topic in retrying(self._admin, "list_topics")():
             return
         with naming(f"cannot create the topic {topic!r}"):
             for choice in choices or [{}]:
                 try:
-                    self._admin.create_topics({topic: {"num_partitions": partitions, **choice}})
+                    retrying(self._admin, "create_topics")(
+                        {topic: {"num_partitions": partitions, **choice}}
+                    )
                     logger.info("created the topic %r", topic)
                     break
                 except errors.TopicAlreadyExistsError:
@@ -88,7 +92,7 @@ class Topics:
         """Return a topic's setting, or None if the broker will not say."""
         resource = ConfigResource(ConfigResourceType.TOPIC, topic, [name])
         try:
-            configs = self._admin.describe_configs([resource], config_filter="all")
+            configs = retrying(self._admin, "describe_configs")([resource], config_filter="all")
             return configs["topic"][topic][name]["value"]
         except (errors.KafkaError, KeyError):
             return None

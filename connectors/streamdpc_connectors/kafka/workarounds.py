@@ -6,13 +6,21 @@ import struct
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.consumer.fetcher import Fetcher
 
 _LEAST_BOOTSTRAP_MS = 3000  # for one server: a login over TLS takes several round trips
+_FAILOVER_SECONDS = 35  # a lost broker stays listed for some 9 s, and a silent one costs 10 s a try
+_UNREACHED = (
+    errors.KafkaConnectionError,
+    errors.KafkaTimeoutError,
+    errors.NodeNotReadyError,
+    errors.NotControllerError,
+    errors.RequestTimedOutError,
+)
 
 # At debug level these log the whole configuration and each request's bytes, passwords included.
 for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser"):
@@ -57,6 +65,23 @@ def bootstrap(make: Callable[..., Any], servers: list[str], timeout_ms: int) -> 
     reasons = [reason for seen_at, reason in list(_refusals.recent) if seen_at >= began]
     best = max(reasons[::-1], key=lambda r: "SSL" in str(r) or "Sasl" in repr(r), default=None)
     raise errors.KafkaTimeoutError("no server answers") from best
+
+
+def retrying(admin: KafkaAdminClient, method: str) -> Callable[..., Any]:
+    """The admin client asks any one broker, also one that has just died, and never asks again."""
+
+    def retried(*arguments: Any, **named: Any) -> Any:
+        deadline = monotonic() + _FAILOVER_SECONDS
+        while True:
+            try:
+                return getattr(admin, method)(*arguments, **named)
+            except _UNREACHED:
+                if monotonic() > deadline:
+                    raise
+                admin._controller_id = None  # any broker stands in for it, and it keeps to one
+                sleep(0.2)
+
+    return retried
 
 
 def tls_context(options: Mapping[str, Any]) -> ssl.SSLContext:

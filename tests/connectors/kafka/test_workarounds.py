@@ -19,6 +19,7 @@ from kafka.record.default_records import DefaultRecordBatch
 
 from streamdpc_connectors.kafka import workarounds
 from streamdpc_connectors.kafka.clients import Clients
+from streamdpc_connectors.kafka.topics import Topics
 from tests.connectors.kafka.proxy import SlowLink
 from tests.connectors.kafka.rig import feeds, login, needs_apache, wait_for
 
@@ -142,3 +143,19 @@ def test_the_client_goes_on_sending_once_closed(make_rig, broker):
                     close(producer)
                 assert producer._sender.is_alive()
                 producer._sender.force_close()
+
+
+def test_the_admin_client_does_not_ask_again(broker, monkeypatch):
+    with closing(KafkaAdminClient(bootstrap_servers=broker.address)) as admin:
+        send, failures = admin._manager.send, [errors.KafkaConnectionError("refused")] * 2
+
+        def flaky(*arguments, **named):
+            if failures:
+                raise failures.pop()
+            return send(*arguments, **named)
+
+        monkeypatch.setattr(admin._manager, "send", flaky)
+        with pytest.raises(errors.KafkaConnectionError):
+            admin.list_topics()
+        Topics(admin).ensure("asked-again", 1)
+        assert "asked-again" in admin.list_topics()
