@@ -114,7 +114,7 @@ class Crew:
 class Soak:
     def __init__(self, cluster: Cluster, crews: list[Crew], seed: int, log: TextIO) -> None:
         self.log, self.cluster, self.crews, self.rng = log, cluster, crews, random.Random(seed)
-        self.rows, self.feeding = 0, threading.Lock()
+        self.rows, self.feeding, self.done = 0, threading.Lock(), Counter[str]()
         self.faults: dict[Callable[[], None], int] = {
             self.kill_a_worker: 5,
             self.freeze_a_worker: 3,
@@ -166,7 +166,11 @@ class Soak:
             crew.workers[name].terminate()
         for crew, name in victims:
             code = crew.workers.pop(name).wait(90)
-            assert code in (0, -signal.SIGTERM), f"worker {name} of {crew.mode} ended with {code}"
+            # One that is told to stop while it waits for a lost broker may give up, and says so.
+            self.done["stops that gave up"] += code == 1
+            assert code in (0, -signal.SIGTERM) or (
+                code == 1 and "the worker has hung" in crew.rig.log()[-20_000:]
+            ), f"worker {name} of {crew.mode} ended with {code}"
 
     def restart_a_worker(self) -> None:
         self._stop(victims := self._victims())
@@ -190,6 +194,8 @@ class Soak:
         """Once all replicas are in step, pick a group's coordinator or an input's leader."""
         rig, is_coordinator = self.rng.choice(self.crews).rig, self.rng.random() < 0.5
         partition = self.rng.randrange(PARTITIONS)
+        for server in self.cluster.servers:  # one that was just killed still counts as in step
+            server.wait()
 
         def pick() -> Server | None:
             with suppress(errors.KafkaError), rig.admin() as admin:
@@ -221,12 +227,12 @@ class Soak:
             crew.catch_up()
 
     def run(self, n_faults: int) -> None:
-        done, began = Counter[str](), time.monotonic()
+        done, began = self.done, time.monotonic()
         self.feed(ROWS_A_FAULT, 0)
         self.catch_up()
         for i in range(1, n_faults + 1):
             (fault,) = self.rng.choices(list(self.faults), list(self.faults.values()))
-            seconds = self.rng.uniform(2, 6)
+            seconds = self.rng.uniform(1, 5)
             feeder = threading.Thread(target=self.feed, args=((i + 1) * ROWS_A_FAULT, seconds))
             feeder.start()
             time.sleep(self.rng.uniform(0, seconds))
