@@ -13,7 +13,6 @@ _FATAL = (
     *_TOO_LARGE,
     errors.AuthorizationError,
     errors.SaslAuthenticationFailedError,
-    errors.FencedInstanceIdError,
     errors.KafkaConfigurationError,
     errors.InconsistentGroupProtocolError,
     errors.InvalidGroupIdError,
@@ -34,6 +33,10 @@ def _is_caused_by(error: BaseException, kinds: type | tuple[type, ...]) -> bool:
 
 def is_fatal(error: BaseException) -> bool:
     return _is_caused_by(error, _FATAL) or is_refused_producer_id(error)
+
+
+def is_about_the_instance_id(error: BaseException) -> bool:
+    return _is_caused_by(error, errors.FencedInstanceIdError)
 
 
 def is_about_a_rebalance(error: BaseException) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from math import inf
 from time import monotonic
 
 from kafka import TopicPartition, errors
@@ -55,6 +56,7 @@ class Surroundings:
     outbox: Outbox
     silences: Silences
     stamps: Stamps = field(default_factory=Stamps)
+    fenced_at: float = -inf  # when the group last gave its `group_instance_id` to another
 
 
 class Spell:

@@ -17,7 +17,12 @@ from streamdpc.hosting import compile_for, whole
 from streamdpc_connectors.alerts.outbox import Outbox
 from streamdpc_connectors.alerts.silence import Silences
 from streamdpc_connectors.kafka.clients import Clients
-from streamdpc_connectors.kafka.failures import describe, is_about_a_timestamp, is_fatal
+from streamdpc_connectors.kafka.failures import (
+    describe,
+    is_about_a_timestamp,
+    is_about_the_instance_id,
+    is_fatal,
+)
 from streamdpc_connectors.kafka.health import Health
 from streamdpc_connectors.kafka.job import Job, logger
 from streamdpc_connectors.kafka.metrics import Metrics
@@ -32,6 +37,7 @@ from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.times import parse_duration
 
 _LONGEST_PAUSE = 30.0  # seconds between spells
+_RIVAL_SECONDS = 120
 
 
 class Worker:
@@ -229,6 +235,11 @@ def _spell(around: Surroundings) -> str | None:
         if is_about_a_timestamp(error) and not around.stamps.are_refused:
             around.stamps.are_refused = True
             logger.warning("a timestamp was refused, so outputs now have the time of writing")
+        elif is_about_the_instance_id(error):
+            # Once, that may be its own request to join, which a frozen broker has taken late.
+            before, around.fenced_at = around.fenced_at, time.monotonic()
+            if around.fenced_at - before < _RIVAL_SECONDS:
+                raise WorkerError("another worker has the same group_instance_id") from None
         elif is_fatal(error):
             raise WorkerError(describe(error)) from None
         return describe(error)

@@ -275,3 +275,20 @@ def test_an_empty_assignment_makes_the_worker_join_again(rig, monkeypatch, caplo
     with rig.running():
         rig.check(data)
     assert "a reply was cut short" in caplog.text
+
+
+def test_a_worker_that_is_fenced_twice_has_a_rival(rig, monkeypatch):
+    data, poll, fences = feeds(2, 50), Membership.poll, [True]
+
+    def fenced(self, timeout_ms):
+        if fences and fences.pop():
+            raise errors.FencedInstanceIdError
+        return poll(self, timeout_ms)
+
+    monkeypatch.setattr(Membership, "poll", fenced)
+    rig.send_feeds(data)
+    with pytest.raises(WorkerError, match="same group_instance_id"), rig.running() as outcome:
+        rig.check(data)
+        assert not outcome.done()
+        fences.append(True)
+        outcome.result(30)
