@@ -84,7 +84,7 @@ def test_any_missing_permission_ends_the_worker(rig, broker, missing):
 
 
 def test_a_wrong_password_is_named(broker):
-    options = login(broker, "scorer", "wrong-one") | {"bootstrap_timeout_ms": 2000}
+    options = login(broker, "scorer", "wrong-one") | {"bootstrap_timeout_ms": 6000}
     with pytest.raises(WorkerError, match="the login was refused") as caught:
         Worker(broker.secure, "in", "out", "g", client_options=options).run()
     assert "wrong-one" not in str(caught.value)

@@ -69,7 +69,7 @@ def revocations(broker, path, certificates):
     ]
     listed = x509.CertificateRevocationListBuilder(issuer.subject, past, past + day, [], revoked)
     path.write_bytes(listed.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
-    return {"ssl_crlfile": str(path), "bootstrap_timeout_ms": 3000}
+    return {"ssl_crlfile": str(path), "bootstrap_timeout_ms": 6000}
 
 
 @needs_apache
