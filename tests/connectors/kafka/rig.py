@@ -234,7 +234,8 @@ class Rig:
         ]
         messages = []
         with closing(consumer):
-            if not consumer.partitions_for_topic(places[0].topic):
+            present = consumer.partitions_for_topic(places[0].topic) or ()
+            if not (places := [place for place in places if place.partition in present]):
                 return []
             consumer.assign(places)
             for place, first in consumer.beginning_offsets(places).items():
