@@ -149,6 +149,10 @@ class Lines:
         try:
             while data := file.read1(_READ_BYTES):
                 yield data
+                # Python would sleep through a signal that came just before a read, so it wakes.
+                can_wake = os.name == "posix" and file is self._source.file
+                while can_wake and not self._arrives_by(time.monotonic() + 0.5):
+                    pass
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"the gzip data is cut or damaged: {error}") from None
 
