@@ -69,6 +69,11 @@ def count_option(flag: str, about: str) -> Any:
     return option(flag, type=number_or_auto, metavar="N|auto", help=about)
 
 
+def _channel_option(flag: str, name: str, value: str, convert: Any, about: str) -> Any:
+    read = partial(_by_channel, convert)
+    return option(flag, name, multiple=True, metavar=f"NAME={value}", callback=read, help=about)
+
+
 DETECTOR = Flags(
     option("--window-size", type=int, help="Rows that define normal. [default: 1000]"),
     count_option("--n-components", "Number of factors. [default: 2]"),
@@ -87,30 +92,24 @@ DETECTOR = Flags(
     ),
     names_option("--checks", "The checks that may raise an alarm. [default: all]"),
     names_option("--seasons", "Periods such as 288 or 1d,7d, or none. [default: auto]"),
-    option(
-        "--kind",
-        "kinds",
-        multiple=True,
-        metavar="NAME=KIND",
-        callback=partial(_by_channel, str.strip),
-        help="A channel's kind: level, total, angle or price.",
+    _channel_option(
+        "--kind", "kinds", "KIND", str.strip, "A channel's kind: level, total, angle or price."
     ),
-    option(
+    _channel_option(
         "--min-change",
-        multiple=True,
-        metavar="NAME=SIZE",
-        callback=partial(_by_channel, float),
-        help="A smaller departure of that channel is never an alarm.",
+        "min_change",
+        "SIZE",
+        float,
+        "A smaller departure of that channel is never an alarm.",
     ),
     option("--incident-gap", type=int, help="Alarms this near are one incident. [default: 100]"),
     option("--off-when", metavar="TEXT", help="Pass over rows while this holds: 'speed < 5'."),
-    option(
+    _channel_option(
         "--direction",
         "directions",
-        multiple=True,
-        metavar="NAME=up|down",
-        callback=partial(_by_channel, str.strip),
-        help="A departure of that channel the other way is no alarm.",
+        "up|down",
+        str.strip,
+        "A departure of that channel the other way is no alarm.",
     ),
 )
 

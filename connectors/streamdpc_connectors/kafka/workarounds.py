@@ -1,4 +1,4 @@
-"""All that works around kafka-python. Each part has a test that fails once it is not needed."""
+"""All that works around kafka-python. Most parts have a test that fails once not needed."""
 
 import logging
 import ssl
