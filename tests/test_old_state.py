@@ -18,6 +18,7 @@ from streamdpc.hosting import FORMAT_VERSION, detector_from_bytes, detector_to_b
 from streamdpc_connectors import Layout, quix
 from streamdpc_connectors.cli import main
 from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.streams.plan import Plan
 from tests import synthetic
 from tests.connectors.kafka.rig import job_for, parts_of, reopened
 from tests.connectors.kafka.test_quix import Store
@@ -83,7 +84,7 @@ def state_flag(path, rows):
 
 def quix_store(path, rows):
     store = Store(pickle.loads(path.read_bytes()) if path.exists() else {})
-    step = quix._Step(DPCDetector(**SETTINGS), Layout(), 10, None)
+    step = quix._Step(Plan(DPCDetector(**SETTINGS)), 10, None)
     context = SimpleNamespace(topic="t", partition=0, offset=0)
     with (
         patch.object(quix, "message_context", lambda: context),

@@ -15,8 +15,8 @@ from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.intake.kinds import KINDS
 from streamdpc_connectors.cli import main
 from streamdpc_connectors.files.writers import CSV_HEADER, INCIDENT_HEADER
-from streamdpc_connectors.kafka.health import Health
-from streamdpc_connectors.kafka.metrics import Metrics
+from streamdpc_connectors.live.health import Health
+from streamdpc_connectors.live.metrics import Metrics
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.records import top_channels
 

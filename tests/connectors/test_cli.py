@@ -10,9 +10,9 @@ from click.testing import CliRunner
 
 from streamdpc import SDPC, DPCDetector
 from streamdpc_connectors.cli import main
-from streamdpc_connectors.files.blocks import Block
 from streamdpc_connectors.files.overview import Overview
-from streamdpc_connectors.files.scoring import Scored
+from streamdpc_connectors.streams.blocks import Block
+from streamdpc_connectors.streams.bulk import Scored
 from tests import synthetic
 
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]

@@ -8,10 +8,9 @@ from typing import Any
 
 from streamdpc import Incident
 from streamdpc_connectors.alerts.outbox import Outbox
+from streamdpc_connectors.streams.idleness import PAUSE_DECAY, is_silence
 from streamdpc_connectors.streams.times import format_time
 
-# A stream is silent after this many of its longest recent pauses.
-SILENT_PAUSES, LEAST_SILENCE_SECONDS, PAUSE_DECAY = 3, 30, 0.999
 _FEWEST_PAUSES = 3  # until then its pace is not known
 
 
@@ -46,9 +45,10 @@ class Watch:
     def __init__(self, outbox: Outbox) -> None:
         self._silences, self._closed = Silences(outbox), threading.Event()
         self._heard: dict[str | None, tuple[float, float, int]] = {}  # when, its pause, how often
-        threading.Thread(target=self._look, daemon=True).start()
 
     def hear(self, key: str | None) -> None:
+        if not self._heard:
+            threading.Thread(target=self._look, daemon=True).start()
         now = time.monotonic()
         last, pause, count = self._heard.get(key, (now, 0.0, 0))
         self._heard[key] = now, max(now - last, PAUSE_DECAY * pause), count + 1
@@ -57,10 +57,10 @@ class Watch:
         self._closed.set()
 
     def _look(self) -> None:
-        while not self._closed.wait(min(LEAST_SILENCE_SECONDS / 4, 1)):
+        while not self._closed.wait(0.25):
             now = time.monotonic()
             self._silences.update(
-                (key, now - last, now - last > max(SILENT_PAUSES * pause, LEAST_SILENCE_SECONDS))
+                (key, now - last, is_silence(now - last, pause))
                 for key, (last, pause, count) in self._heard.copy().items()
                 if count > _FEWEST_PAUSES
             )

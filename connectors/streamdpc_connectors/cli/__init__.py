@@ -5,14 +5,28 @@ import click
 from streamdpc_connectors.cli.control import accept, rebaseline
 from streamdpc_connectors.cli.demo import demo
 from streamdpc_connectors.cli.fit import fit
+from streamdpc_connectors.cli.mqtt import mqtt
 from streamdpc_connectors.cli.notify import notify
+from streamdpc_connectors.cli.prometheus import prometheus
 from streamdpc_connectors.cli.score import score
 from streamdpc_connectors.cli.status import status
 from streamdpc_connectors.cli.topics import kafka, publish
 
 
 @click.group(
-    commands=[demo, fit, kafka, publish, rebaseline, score, accept, status, notify],
+    commands=[
+        demo,
+        fit,
+        kafka,
+        publish,
+        rebaseline,
+        score,
+        accept,
+        status,
+        notify,
+        mqtt,
+        prometheus,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="streamdpc")

@@ -12,12 +12,16 @@ from streamdpc_connectors.cli.terminal import say, session
 
 def _command(name: str, about: str) -> click.Command:
     @click.command(
-        name, short_help=about, help=f"{about} Give a state file, or a worker's servers and topic."
+        name, short_help=about, help=f"{about} Give a --state, or a worker's servers and topic."
     )
     @topics.connection_flags(required=False)
     @option("--input-topic", "--topic", help="The worker's input topic.")
     @option("--key", help="The stream's key. [default: the streams that have none]")
-    @option("--state", type=click.Path(exists=True, dir_okay=False), help="A file of `score`.")
+    @option(
+        "--state",
+        type=click.Path(exists=True),
+        help="A file of `score`, or a live source's folder.",
+    )
     def command(input_topic: str | None, key: str | None, state: str | None, **flags: Any) -> None:
         incident = flags.pop("incident", None)
         order = f"{name} {incident}" if incident else name
@@ -25,7 +29,7 @@ def _command(name: str, about: str) -> click.Command:
             key = incident.rpartition("/")[0] or None
         if state and not (input_topic or flags["bootstrap_servers"]):
             with session():
-                _tell_file(order, Path(state), key)
+                (_tell_folder if Path(state).is_dir() else _tell_file)(order, Path(state), key)
         elif input_topic and flags["bootstrap_servers"] and not state:
             servers, client_options = topics.connection(flags)
             with session():
@@ -40,8 +44,16 @@ def _command(name: str, about: str) -> click.Command:
     return command
 
 
+def _tell_folder(order: str, path: Path, key: str | None) -> None:
+    from streamdpc_connectors.live.folder import Folder
+
+    Folder(path).leave_order(order, key)
+    say(f"left in {path}; the source carries it out when it runs, and its log says how it went")
+
+
 def _tell_file(order: str, path: Path, key: str | None) -> None:
-    from streamdpc_connectors.files.state import RunState, locked
+    from streamdpc_connectors.files.state import RunState
+    from streamdpc_connectors.streams.saved import locked
 
     with locked(path):
         state = RunState({}, {}, {}, path)
@@ -49,7 +61,7 @@ def _tell_file(order: str, path: Path, key: str | None) -> None:
             keys = ", ".join(repr(other) for other in list(state.streams)[:12] if other)
             way_on = f"pass --key with one of {keys}" if keys else "leave out --key"
             raise ValueError(f"{path} has no stream {key or 'without a key'}: {way_on}")
-        done = state.streams[key].obey(order)
+        done = state.host.obey(order, key)
         state.save()
     say(f"{f'stream {key!r}' if key else 'the stream'} {done}; saved in {path}")
 

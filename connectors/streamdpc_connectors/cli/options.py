@@ -166,6 +166,44 @@ ALERTS = Flags(
     ),
 )
 
+OUTPUTS = Flags(
+    option("-o", "--output", metavar="FILE", help="[default: standard output]"),
+    option("--format", "form", type=click.Choice(["csv", "jsonl"]), help="[default: csv]"),
+    option("--plot", metavar="FILE", help="Draw the feed, the score and the alarms."),
+    option("--incidents", metavar="FILE", help="Write the incidents, as CSV or JSON Lines."),
+    option("--report", metavar="FILE.html", help="Write one page that can be mailed."),
+)
+
+METRICS = Flags(
+    option(
+        "--metrics-port", type=click.IntRange(1, 65535), help="Serve metrics and health checks."
+    ),
+    option("--metrics-host", help="[default: 127.0.0.1]"),
+)
+
+emit = option("--emit", type=click.Choice(["all", "anomalies"]), help="[default: all]")
+checkpoint_interval = option("--checkpoint-interval", metavar="TIME", help="[default: 60s]")
+idle_timeout = option(
+    "--idle-timeout", metavar="TIME", help="Evict a stream idle this long. [default: 7d]"
+)
+history = option(
+    "--history",
+    type=click.Path(exists=True),
+    help="Rows known to be good, from which a stream with no saved state starts.",
+)
+normal_until = option(
+    "--normal-until", metavar="TIME|ROW", help="The rows before this are known to be good."
+)
+known = option(
+    "--known",
+    type=click.Path(exists=True, dir_okay=False, allow_dash=True),
+    help="Backtest against this file's starts and ends.",
+)
+fail_on = option(
+    "--fail-on",
+    type=click.Choice(["major", "minor"]),
+    help="Exit with 3 if there was such an incident, or a graver one.",
+)
 strict = option("--strict", is_flag=True, help="Stop at the first broken row.")
 INPUT = click.Path(exists=True, dir_okay=False, allow_dash=True)
 file_argument = click.argument("file", type=INPUT)

@@ -11,39 +11,29 @@ from typing import Any
 import click
 from click import option
 
-from streamdpc_connectors.cli import options
+from streamdpc_connectors.cli import config, options
 from streamdpc_connectors.cli.terminal import check_outputs, naming, progress, say, session
 
 logger = logging.getLogger("streamdpc")
 
-_OUTPUTS = options.Flags(
-    option("-o", "--output", metavar="FILE", help="[default: standard output]"),
-    option("--format", "form", type=click.Choice(["csv", "jsonl"]), help="[default: csv]"),
-    option("--plot", metavar="FILE", help="Draw the feed, the score and the alarms."),
-    option("--incidents", metavar="FILE", help="Write the incidents, as CSV or JSON Lines."),
-    option("--report", metavar="FILE.html", help="Write one page that can be mailed."),
-)
-
 
 @click.command(short_help="Score files, and find their incidents.")
 @click.argument("file", nargs=-1, required=True, type=options.INPUT)
-@_OUTPUTS
+@options.OUTPUTS
 @option("--state", metavar="FILE", help="Carry on from this file, and save to it at the end.")
 @option("--max-streams", type=click.IntRange(1), default=1000, show_default=True)
-@option("--normal-until", metavar="TIME|ROW", help="The rows before this are known to be good.")
+@options.normal_until
 @option("--labels", metavar="COLUMN", help="Backtest against this column of 0 and 1.")
-@option("--known", type=options.INPUT, help="Backtest against this file's starts and ends.")
+@options.known
 @options.strict
 @options.FIELDS
 @options.STREAMS
 @options.DETECTOR
 @options.FILE
-@option(
-    "--fail-on",
-    type=click.Choice(["major", "minor"]),
-    help="Exit with 3 if there was such an incident, or a graver one.",
-)
+@options.fail_on
 @options.ALERTS
+@options.history
+@config.option
 def score(
     file: tuple[str, ...],
     state: str | None,
@@ -53,13 +43,14 @@ def score(
     known: str | None,
     strict: bool,
     fail_on: str | None,
+    history: str | None,
     **flags: Any,
 ) -> None:
     """Score each row of each FILE (CSV, JSON, Parquet or a workbook; - for standard input)."""
-    wanted = _OUTPUTS.take(flags)
+    wanted = options.OUTPUTS.take(flags)
     alerts = options.given({"outbox": state and f"{state}.outbox"}) | options.ALERTS.take(flags)
     paths = {name: path for name, path in wanted.items() if name != "form"}
-    for source_path in (*file, *filter(None, [known])):
+    for source_path in (*file, *filter(None, [known, history])):
         check_outputs(source_path, **paths, state=state, outbox=alerts.get("outbox"))
     if labels and known:
         raise click.UsageError("give --labels or --known, and not both")
@@ -69,20 +60,25 @@ def score(
         from streamdpc_connectors.files.blocks import Faults
         from streamdpc_connectors.files.description import Overrides
         from streamdpc_connectors.files.guess_table import OnlyHeader
+        from streamdpc_connectors.files.history import read_history
         from streamdpc_connectors.files.known import Backtester, read_known
         from streamdpc_connectors.files.outputs import Outputs
         from streamdpc_connectors.files.reader import read_blocks
         from streamdpc_connectors.files.scoring import FileScorer
-        from streamdpc_connectors.files.state import RunState, locked
+        from streamdpc_connectors.files.state import RunState
         from streamdpc_connectors.files.text import Source
+        from streamdpc_connectors.streams.saved import locked
 
         if state:
             stack.enter_context(locked(Path(state)))
         fields = options.FIELDS.take(flags) | options.STREAMS.take(flags)
         reading = options.FILE.take(flags) | options.given({"labels": labels})
+        path_of_state = Path(state) if state else None
         run = RunState(
-            options.DETECTOR.take(flags), fields, reading, Path(state) if state else None
+            options.DETECTOR.take(flags), fields, reading, path_of_state, config.keys(), max_streams
         )
+        if history:
+            run.start_from(read_history(history, run.layout, Overrides(**run.reading)))
         if labels and run.layout.interval:
             raise click.UsageError(
                 "--labels marks rows, and --interval makes new ones: use --known"
@@ -92,7 +88,7 @@ def score(
             **run.reading, optional=(*kept, *[run.reading.get("labels", "")] * (not labels))
         )
         listed = read_known(known, run.layout.key_field) if known else None
-        backtester = Backtester(run, listed, known) if labels or known else None
+        backtester = Backtester(run.host, listed, known) if labels or known else None
         outputs = stack.enter_context(
             closing(Outputs(", ".join(Path(f).name for f in file), backtester, **wanted))
         )
@@ -101,7 +97,7 @@ def score(
         stack.callback(outbox.close)
         faults, interruption = Faults(strict), _Interruption()
         skips_seen = bool(state) or len(file) > 1
-        scorer = FileScorer(run, max_streams, faults, normal_until, skips_seen, "report" in wanted)
+        scorer = FileScorer(run, faults, normal_until, skips_seen, "report" in wanted)
         try:
             for path in (path for path in file if not interruption.signal):
                 with naming(path), closing(Source(path)) as source, closing(Watch(outbox)) as watch:
@@ -130,9 +126,9 @@ def score(
             for scored in scorer.finish():
                 outputs.add(scored)
                 outbox.tell(scored.verdicts.incidents, scorer.layout.day_first)
-            last = scorer.last_incidents()
+            last = scorer.bulk.last_incidents(goes_on=bool(state))
             outbox.tell(last, scorer.layout.day_first)
-            lines = outputs.finish(scorer, last)
+            lines = outputs.finish(run.host, last, goes_on=bool(state))
             outbox.save()
         except BaseException:
             if state:

@@ -3,8 +3,9 @@
 import logging
 import os
 import re
+import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -34,7 +35,7 @@ class _Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
-        if text not in self._said or record.name == "streamdpc.kafka":
+        if text not in self._said or record.name in ("streamdpc.kafka", "streamdpc.live"):
             say(self.format(record))
         self._said[text] = None
         if len(self._said) > 256:
@@ -82,6 +83,17 @@ def naming(source: str | None) -> Iterator[None]:
     except InputError as error:
         name = "standard input" if source == "-" else source
         raise click.ClickException(f"{name}: {error}") from None
+
+
+def on_stop(stop: Callable[[], None]) -> None:
+    """Call that on Ctrl-C or SIGTERM. A second one ends the process at once, which is safe too."""
+
+    def handle(number: int, frame: Any) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        stop()
+
+    signal.signal(signal.SIGINT, handle)
+    signal.signal(signal.SIGTERM, handle)
 
 
 def progress(total: int | None, hidden: bool = False) -> Any:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import click
 from click import option
 
-from streamdpc_connectors.cli import options
-from streamdpc_connectors.cli.terminal import say, session
+from streamdpc_connectors.cli import config, options
+from streamdpc_connectors.cli.terminal import on_stop, say, session
 
 _ENVIRONMENT = "STREAMDPC_CLIENT_"
 
@@ -68,17 +67,16 @@ def connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @option("--input-topic", required=True)
 @option("--output-topic", required=True)
 @option("--group-id", required=True)
-@option("--emit", type=click.Choice(["all", "anomalies"]), help="[default: all]")
+@options.emit
 @option("--exactly-once", is_flag=True, help="Write in transactions.")
 @option("--state-topic", help="[default: GROUP-INPUT-state]")
 @option("--dead-letter-topic", help="[default: OUTPUT-dead-letters]")
-@option("--checkpoint-interval", metavar="TIME", help="[default: 60s]")
+@options.checkpoint_interval
 @option("--reset-state", is_flag=True, help="Discard the saved state, and warm up afresh.")
 @option("--max-streams", type=int, help="For each partition. [default: what fits in 2 GiB]")
-@option("--idle-timeout", metavar="TIME", help="Evict a stream idle this long. [default: 7d]")
+@options.idle_timeout
 @option("--message-time", is_flag=True, help="Use the timestamp for rows that have no time.")
-@option("--metrics-port", type=click.IntRange(1, 65535), help="Serve metrics and health checks.")
-@option("--metrics-host", help="[default: 127.0.0.1]")
+@options.METRICS
 @option("--incident-topic", help="Gets an event when an incident opens, turns major or closes.")
 @option("--skip-lost-input", is_flag=True, help="Carry on past input that retention has removed.")
 @option("--reset-partition", type=int, multiple=True, metavar="N", help="Discard only its state.")
@@ -87,6 +85,8 @@ def connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @options.STREAMS
 @options.DETECTOR
 @options.ALERTS
+@options.history
+@config.option
 def kafka(**flags: Any) -> None:
     """Score a topic of rows into another, until stopped."""
     servers, client_options = connection(flags)
@@ -100,15 +100,14 @@ def kafka(**flags: Any) -> None:
         layout = Layout(**fields, message_time=flags.pop("message_time"))
         rest = options.given(flags)
         worker = Worker(
-            servers, detector=detector, layout=layout, client_options=client_options, **rest
+            servers,
+            detector=detector,
+            layout=layout,
+            client_options=client_options,
+            keys=config.keys(),
+            **rest,
         )
-
-        def stop(number: int, frame: Any) -> None:
-            signal.signal(number, signal.SIG_DFL)  # a second one ends us at once, which is safe too
-            worker.stop()
-
-        signal.signal(signal.SIGINT, stop)
-        signal.signal(signal.SIGTERM, stop)
+        on_stop(worker.stop)
         worker.run()
 
 

@@ -1,85 +1,25 @@
-"""Rows in bulk, which is how files reach the detector."""
+"""Join and reverse a file's blocks, and count its broken rows."""
 
 import logging
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from streamdpc.hosting import Array
+from streamdpc_connectors.streams.blocks import Block, blocks_of
 from streamdpc_connectors.streams.errors import InputError
-from streamdpc_connectors.streams.limits import MAX_FIELDS
+from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.rounds import gatherer_for
 from streamdpc_connectors.streams.rows import Row
+from streamdpc_connectors.streams.times import parse_time
 
 logger = logging.getLogger("streamdpc")
 
-_MOST_CELLS = 200_000
 _ROWS_A_KEY, _MOST_JOINED = 500, 3_000_000  # the second is in cells
 _MOST_REPORTS = 100
-
-
-class Block(NamedTuple):
-    """Rows of a file. With one reading a record, ``sensors`` names the channel of each."""
-
-    rows: list[int]  # each row's number among the file's rows, from 0
-    lines: list[int]  # and the line that it is on, from 1
-    keys: list[str | None]
-    times: list[Any]
-    names: list[str]
-    values: Array
-    sensors: list[str] | None = None
-    labels: list[bool] | None = None
-    turns_back: bool = False  # the clocks went back just before it
-
-    def take(self, indices: Sequence[int]) -> "Block":
-        def pick(items: Any) -> Any:
-            return items and [items[i] for i in indices]
-
-        rows, lines, keys, times = map(pick, self[:4])
-        values = self.values[list(indices)]
-        return Block(
-            rows,
-            lines,
-            keys,
-            times,
-            self.names,
-            values,
-            pick(self.sensors),
-            pick(self.labels),
-            self.turns_back,
-        )
-
-    def readings(self) -> Iterator[dict[str, float]]:
-        for i, values in enumerate(self.values.tolist()):
-            yield dict(zip([self.sensors[i]] if self.sensors else self.names, values, strict=True))
-
-
-def blocks_of(numbered: Iterable[tuple[int, int, Row]], single: bool = False) -> Iterator[Block]:
-    """Put (row number, line, row) into blocks. With ``single``, each row is one named reading."""
-    batch: list[tuple[int, int, Row]] = []
-    names: dict[str, float] = {}
-    for item in numbered:
-        if not single and not item[2].readings.keys() <= names.keys():
-            if len(names.keys() | item[2].readings) > MAX_FIELDS:
-                yield _block(batch, names, single)
-                batch, names = [], {}
-            names.update(dict.fromkeys(item[2].readings, np.nan))
-        batch.append(item)
-        if len(batch) * len(names) > _MOST_CELLS:
-            yield _block(batch, names, single)
-            batch, names = [], {}
-    if batch:
-        yield _block(batch, names, single)
-
-
-def _block(batch: list[tuple[int, int, Row]], blank: dict[str, float], single: bool) -> Block:
-    numbers, lines, rows = map(list, zip(*batch, strict=True))
-    values = np.array([list((blank | row.readings).values()) for row in rows], dtype=np.float64)
-    sensors = [next(iter(row.readings)) for row in rows] if single else None
-    keys, times = [row.key for row in rows], [row.time for row in rows]
-    return Block(numbers, lines, keys, times, list(blank), values, sensors)
 
 
 def joined(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -111,6 +51,30 @@ def _join(batch: list[Block]) -> Block:
 
     lists = {name: chained(name) for name in ("rows", "lines", "keys", "times", "labels")}
     return batch[0]._replace(values=np.concatenate([block.values for block in batch]), **lists)
+
+
+def gathered(blocks: Iterable[Block], layout: Layout, faults: "Faults") -> Iterator[Block]:
+    """Turn single readings into rows, for a command that keeps no state. Rows pass as they are."""
+    if not layout.interval:
+        yield from (block for block in blocks if block.rows)
+        return
+    gatherers: dict[str | None, Any] = defaultdict(lambda: gatherer_for(layout))
+
+    def rows() -> Iterator[Row]:
+        for block in blocks:
+            for key, gatherer in gatherers.items() if block.turns_back else ():
+                yield from (Row(key, *row) for row in gatherer.turn_back())
+            for line, key, time, readings in zip(*block[1:4], block.readings(), strict=True):
+                try:
+                    closed = gatherers[key].add(parse_time(time, layout.day_first), readings)
+                except ValueError as error:
+                    faults.report(line, error)
+                    continue
+                yield from (Row(key, *row) for row in closed)
+        for key, gatherer in gatherers.items():
+            yield from (Row(key, *row) for row in gatherer.flush())
+
+    yield from blocks_of((i, 0, row) for i, row in enumerate(rows()))
 
 
 def backwards(blocks: Iterable[Block]) -> Iterator[Block]:

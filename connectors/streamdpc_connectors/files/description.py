@@ -24,6 +24,7 @@ class Overrides:
     unnamed: Literal["first", "last"] | None = None  # the column that a short header leaves out
     labels: str | None = None  # a column that is read, and kept from the detector
     optional: Sequence[str] = ()  # names from an earlier run's flags, which this file may lack
+    is_history: bool = False  # then the layout is another source's, and its key is looked for
 
 
 @dataclass

@@ -8,6 +8,7 @@ from typing import Any
 
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.limits import MAX_FIELDS
+from streamdpc_connectors.streams.messages import series_name
 
 # A document is read whole, and takes some ten times this in memory.
 _MOST_CHARACTERS = 64 * 1024 * 1024
@@ -75,12 +76,7 @@ def _prometheus_rows(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
     rows: dict[float, dict[str, Any]] = defaultdict(dict)
     names: dict[str, None] = {}
     for i, result in enumerate(results, 1):
-        labels = dict(result["metric"])
-        name = str(labels.pop("__name__", ""))
-        pairs = ",".join(
-            f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in sorted(labels.items())
-        )
-        name = f"{name}{{{pairs}}}" if pairs else name or "value"
+        name = series_name(result["metric"]) or "value"
         names[name := f"{name}_{i}" if name in names else name] = None
         try:
             for time, value in result["values"]:

@@ -46,7 +46,21 @@ def possible_names(described: Description) -> list[str]:
     ]
 
 
-def guess_shape(described: Description, sample: Sample, layout: Layout) -> Layout | None:
+def fitting_part(layout: Layout, names: set[str]) -> Layout:
+    """Return as much of a live source's layout as a file with these fields can follow."""
+    key_field = next((name for name in (layout.key_field, "key") if name in names), None)
+    times = layout.time_column if names.issuperset(layout.time_column) else ()
+    layout = replace(layout, key_field=key_field, time_column=times)
+    if layout.name_field in names:
+        return layout
+    is_timed = isinstance(layout.interval, float) and any(map(TIME_NAME.search, names))
+    ungathered: Any = {} if is_timed else {"interval": None, "grace": None, "fill": "missing"}
+    return replace(layout, name_field=None, value_field="value", **ungathered)
+
+
+def guess_shape(
+    described: Description, sample: Sample, layout: Layout, takes_key: bool = False
+) -> Layout | None:
     """Return the layout of a file with one reading a line. Its interval is still to be found."""
     times = _times(sample, described.layout)
     sample = [row for row, time in zip(sample, times, strict=True) if time is not None]
@@ -57,6 +71,8 @@ def guess_shape(described: Description, sample: Sample, layout: Layout) -> Layou
         return None
     name = max(found, key=lambda n: (bool(_NAMING.search(n)), len(set(columns[n]))))
     values = _values(described, sample, name)
+    if len(values) != 1 and takes_key:
+        return None if layout.key_field else replace(layout, key_field=name)
     if len(values) != 1:
         logger.warning(
             "%.80r looks like a key, with a stream for each value: pass --key-field %s",
@@ -74,8 +90,8 @@ def guess_shape(described: Description, sample: Sample, layout: Layout) -> Layou
         layout,
         name_field=name,
         value_field=values[0],
-        key_field=key_field,
-        interval=1,
+        key_field=layout.key_field or key_field,
+        interval=layout.interval or "auto",
         ignore=ignore,
     )
 

@@ -11,10 +11,10 @@ from streamdpc import Backtest, DPCDetector
 from streamdpc.backtest import Alarms, Span, compare, labelled_spans, timed_span
 from streamdpc.hosting import Array, end_normal, learn_normal, process
 from streamdpc_connectors.files.cells import split_rows
-from streamdpc_connectors.files.scoring import Part
-from streamdpc_connectors.files.state import RunState
 from streamdpc_connectors.files.text import Lines, Source
+from streamdpc_connectors.streams.bulk import Part
 from streamdpc_connectors.streams.errors import InputError
+from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.times import (
     DATE_ONLY,
     date_order,
@@ -130,17 +130,21 @@ class _Trial:
 class Backtester:
     """With no ``known`` incidents it goes by the blocks' labels."""
 
-    def __init__(self, state: RunState, known: list[Known] | None, path: str | None) -> None:
-        self.known, self.path, self.template = known, path, state.template
-        self.trials = {key: _Trial(stream.detector) for key, stream in state.streams.items()}
+    def __init__(self, host: Host, known: list[Known] | None, path: str | None) -> None:
+        self.known, self.path, self.host = known, path, host
+        self.trials = {key: _Trial(stream.detector) for key, stream in host.streams.items()}
 
     def add(self, part: Part) -> None:
-        if part.stream.key not in self.trials:
-            self.trials[part.stream.key] = _Trial(self.template)
-        self.trials[part.stream.key].add(part)
+        if (key := part.stream.key) not in self.trials:
+            fresh = self.host.plan.new_stream(key)
+            fresh.history = self.host.plan.history
+            fresh.begin(part.block.names)
+            self.trials[key] = _Trial(fresh.detector)
+        self.trials[key].add(part)
 
     def result(self, day_first: bool | None) -> Backtest:
         found: dict[float, list[Backtest]] = {}
+        own = []  # at each stream's own rate
         for key, trial in ((key, trial) for key, trial in self.trials.items() if trial.n_rows):
             times, local, rows, labels = map(np.concatenate, zip(*trial.columns, strict=True))
             if self.known is None:
@@ -151,8 +155,11 @@ class Backtester:
             for rate, parts in trial.alarms.items():
                 alarms = Alarms(*map(np.concatenate, zip(*parts, strict=True)))
                 found.setdefault(rate, []).append(compare(alarms, spans, times, key))
-        rates = {rate: _summed(results) for rate, results in found.items()}
-        result = _summed(found.get(float(self.template.false_alarm_rate), []))
+            own.append(found[trial.rate][-1])
+        rates = {
+            rate: _summed(results) for rate, results in found.items() if len(results) == len(own)
+        }
+        result = _summed(own)
         result.other_rates.update(rates)
         return result
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc_connectors.files.blocks import Block
+from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.values import to_number
 
 logger = logging.getLogger("streamdpc")

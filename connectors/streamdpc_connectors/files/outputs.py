@@ -14,8 +14,9 @@ from streamdpc.hosting import seasons_of
 from streamdpc_connectors.files import writers
 from streamdpc_connectors.files.known import Backtester
 from streamdpc_connectors.files.overview import Overview
-from streamdpc_connectors.files.scoring import FileScorer, Scored
 from streamdpc_connectors.files.summary import Summary
+from streamdpc_connectors.streams.bulk import Scored
+from streamdpc_connectors.streams.host import Host
 
 
 class _Table:
@@ -29,14 +30,15 @@ class _Table:
         self.as_json = form == "jsonl" if form else bare.endswith((".jsonl", ".ndjson"))
         self.file: Any = None
 
-    def open(self, stack: ExitStack) -> None:
+    def open(self, stack: ExitStack, appends: bool) -> None:
         if self.file is None:
-            self.file = stack.enter_context(click.open_file(self.path, "wb"))
+            appends = appends and os.path.isfile(self.path) and os.path.getsize(self.path) > 0
+            self.file = stack.enter_context(click.open_file(self.path, "ab" if appends else "wb"))
             if self.path.lower().endswith(".gz"):
                 self.file = stack.enter_context(
                     gzip.GzipFile(fileobj=self.file, mode="wb", compresslevel=1)
                 )
-            if not self.as_json:
+            if not (self.as_json or appends):
                 self.file.write(self.header.encode())
 
     def write(self, data: bytes) -> None:
@@ -70,7 +72,7 @@ class Outputs:
             from streamdpc.report import Report
 
             self.report = Report(title)
-        self._stack = ExitStack()
+        self._stack, self.appends = ExitStack(), False
 
     @property
     def is_on_terminal(self) -> bool:
@@ -79,7 +81,7 @@ class Outputs:
     def _open(self, spares_files: bool = False) -> None:
         for table in filter(None, (self.records, self.incidents)):
             if not (spares_files and os.path.isfile(table.path)):
-                table.open(self._stack)
+                table.open(self._stack, self.appends)
 
     def close(self) -> None:
         self._stack.close()
@@ -97,21 +99,26 @@ class Outputs:
                 self.backtester.add(part)
             if self.report:
                 self.report.add(part.stream.key, part.verdicts, part.block.values, part.seconds)
-        self._add_incidents(scored.verdicts.incidents, "closed")
+        self.add_closed(scored.verdicts.incidents)
+
+    def add_closed(self, incidents: Sequence[Incident]) -> None:
+        if incidents:
+            self._open()
+            self._add_incidents(incidents, "closed")
 
     def _add_incidents(self, incidents: Sequence[Incident], *states: str) -> None:
         self.summary.add_incidents(i for i in incidents if i.state in states)
         if self.incidents and (chosen := [i for i in incidents if i.state in states]):
             self.incidents.write(writers.incident_lines(chosen, self.incidents.as_json))
 
-    def finish(self, scorer: FileScorer, last: Sequence[Incident]) -> list[str]:
+    def finish(self, host: Host, last: Sequence[Incident], goes_on: bool) -> list[str]:
         """Write what is left, and return the closing summary."""
-        if scorer.state.path and not self.summary.rows:
+        if goes_on and not self.summary.rows:
             self._open(spares_files=True)
             self.close()
             return ["0 rows are new, so the outputs are left as they were"]
         self._open()
-        day_first = scorer.layout.day_first
+        day_first = host.plan.layout.day_first
         self._add_incidents(last, "open", "closed")
         self.records.write(b"")
         self.close()
@@ -119,7 +126,7 @@ class Outputs:
         if self.plot:
             self.overview.save(self.plot, day_first)
         if self.report and self.report_path:
-            seasons = {key: seasons_of(s.detector) for key, s in scorer.state.streams.items()}
+            seasons = {key: seasons_of(s.detector) for key, s in host.streams.items()}
             self.report.save(self.report_path, last, seasons, result)
-        summary = self.summary.lines(goes_on=bool(scorer.state.path))
+        summary = self.summary.lines(goes_on)
         return summary + (str(result).splitlines() if result else [])

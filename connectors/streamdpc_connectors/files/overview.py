@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamdpc import Verdicts
-from streamdpc_connectors.files.scoring import Scored
+from streamdpc_connectors.streams.bulk import Scored
 from streamdpc_connectors.streams.times import looks_like_epoch, looks_like_time, parse_time
 from streamdpc_connectors.streams.values import to_number
 

@@ -9,11 +9,12 @@ from itertools import chain, count, islice
 from typing import Any, cast
 
 from streamdpc_connectors.files import documents, workbooks
-from streamdpc_connectors.files.blocks import Block, Faults, backwards, joined
+from streamdpc_connectors.files.blocks import Faults, backwards, joined
 from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import Description, Overrides
 from streamdpc_connectors.files.guess import Sample, guess_fields
 from streamdpc_connectors.files.guess_shape import (
+    fitting_part,
     guess_shape,
     possible_names,
     step_of_sample,
@@ -24,6 +25,7 @@ from streamdpc_connectors.files.labels import split_labels, warn_of_labels
 from streamdpc_connectors.files.sorting import SortedReadings
 from streamdpc_connectors.files.tables import TableReader, until_fault
 from streamdpc_connectors.files.text import TOO_LONG, Lines, Source
+from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.layout import Layout, wanted
 from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
@@ -61,26 +63,33 @@ def read_blocks(
         to_number(value) is not None for row in sample for value in row.values() if value != ""
     ):
         sample = wider() or sample
-    guess_fields(described, sample, layout, given, wider)
     is_plain = not (layout.key_field or layout.interval or layout.columns or given.labels)
+    if given.is_history:
+        layout = fitting_part(layout, {name for row in sample for name in row})
+        given, is_plain = (
+            replace(given, optional=[*layout.ignore, *layout.columns]),
+            not layout.name_field,
+        )
+    guess_fields(described, sample, layout, given, wider)
     shaped = None
     if may_reshape and is_plain and described.layout.time_column and possible_names(described):
-        shaped = guess_shape(described, wider(), layout)
+        shaped = guess_shape(described, wider(), layout, given.is_history)
     if shaped:
         guess_fields(described, sample, shaped, given, wider)
+    finds_step = described.layout.name_field and described.layout.interval == "auto"
 
     blocks = _blocks(described, chunks, given, faults)
     layout, step = described.layout, 0.0
     if gathers and layout.name_field and not (source.live or given.order):
         readings = SortedReadings(blocks, layout.day_first, faults, described.reverse)
         described.sensors, described.reverse = list(readings.names), False
-        step = usual_step(((r.key, r.name), r.time) for r in readings.first) if shaped else 0.0
+        step = usual_step(((r.key, r.name), r.time) for r in readings.first) if finds_step else 0.0
         blocks = readings.blocks(step or cast(float, layout.interval))
     elif layout.name_field:
         names = dict.fromkeys(str(row.get(layout.name_field)) for row in wider())
         described.sensors = [name for name in names if wanted(layout, name)]
-        step = step_of_sample(wider(), layout) if shaped else 0.0
-    if shaped:
+        step = step_of_sample(wider(), layout) if finds_step and not source.live else 0.0
+    if step:
         described.layout = replace(layout, interval=step, grace=None)
         described.gathering = (
             f" --interval {duration_text(step)} (those flags override this, as does --columns)"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc.hosting import Array
-from streamdpc_connectors.files.blocks import Block
+from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.times import date_order, seconds_of
 
 _REMEMBERED = 20_000  # rows, shared among the streams

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdpc_connectors.files.blocks import Block, Faults
+from streamdpc_connectors.files.blocks import Faults
+from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.limits import MAX_FIELDS
 from streamdpc_connectors.streams.times import format_time, parse_time

@@ -1,15 +1,11 @@
 """The streams of a run over files, and the file that keeps them from one run to the next."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from streamdpc import DPCDetector, StateError
 from streamdpc.hosting import (
-    CHANGEABLE,
     arguments_of,
     channels_of,
     detector_from_bytes,
@@ -20,8 +16,11 @@ from streamdpc.hosting import (
     write_atomically,
 )
 from streamdpc_connectors.files.seen import Seen
+from streamdpc_connectors.streams.history import History
+from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.saved import OtherSettings, Saved, pack_streams, require_same
+from streamdpc_connectors.streams.plan import Keys, OtherSettings, Plan, lasting, require_same
+from streamdpc_connectors.streams.saved import Saved
 from streamdpc_connectors.streams.stream import Stream
 
 # The parts of a layout that saved state depends on. The rest may differ from file to file.
@@ -40,15 +39,31 @@ class RunState:
         fields: dict[str, Any],
         reading: dict[str, Any],
         path: Path | None = None,
+        keys: Keys | None = None,
+        max_streams: int | None = None,
     ) -> None:
-        self.template, self.fields, self.reading = DPCDetector(**settings), fields, reading
-        self.path, self.seen = path, Seen()
-        self.streams: dict[str | None, Stream] = {}
-        if path and path.exists():
-            try:
+        self.fields, self.reading, self.path, self.seen = fields, reading, path, Seen()
+        detector = DPCDetector(**settings)
+        self.host = Host(Plan(detector, Layout(), keys or {}, None, max_streams))
+        try:
+            if path and path.exists():
                 self._load(path.read_bytes(), settings)
-            except StateError as error:
-                raise StateError(f"{path}: {error}") from None
+        except OtherSettings as error:
+            way_on = "Keep the old value, or begin a new --state"
+            raise OtherSettings(f"{path}: {error}. {way_on}") from None
+        except StateError as error:
+            raise StateError(f"{path}: {error}") from None
+        self.streams, self.template = self.host.streams, self.host.plan.detector
+        self.read_by(self.layout)
+
+    def start_from(self, history: History) -> None:
+        self.host.plan = self.host.wanted = replace(self.host.plan, history=history)
+
+    def read_by(self, layout: Layout) -> None:
+        """Each file has a layout of its own, but for the parts that shape the streams."""
+        self.host.plan = self.host.wanted = replace(self.host.plan, layout=layout)
+        for stream in self.streams.values():
+            stream.layout = layout
 
     @property
     def layout(self) -> Layout:
@@ -63,8 +78,7 @@ class RunState:
         (seen, arrays), layout = self.seen.capture(), self.layout
         notes = {"fields": self.fields, "reading": self.reading, "seen": seen}
         if layout.key_field or layout.interval:
-            settings = arguments_of(self.template) | _shape(layout)
-            data = pack_streams(self.streams.values(), settings, arrays, files=notes)
+            data = self.host.to_bytes(arrays, files=notes)
         else:
             detector = self.streams[None].detector if self.streams else self.template
             data = detector_to_bytes(detector, {"files": notes}, arrays)
@@ -87,33 +101,18 @@ class RunState:
         if "seen" in notes:
             self.seen.restore(notes["seen"], arrays)
 
-        given = {name: v for name, v in arguments_of(self.template).items() if name in settings}
-        fixed = {name: value for name, value in given.items() if name not in CHANGEABLE}
-        layout = self.layout
-        try:
-            require_same(saved, fixed | _shape(layout))
-        except OtherSettings as error:
-            raise OtherSettings(f"{error}. Keep the old value, or begin a new --state") from None
-        streams = (
-            [Stream(None, detector, layout)] if kind == "detector" else several.streams({}, layout)
+        asked, layout = self.host.plan, self.layout
+        given = {name: asked.settings[name] for name in settings}
+        require_same(saved, lasting(given) | _shape(layout))
+        kept = {"keys": saved.get("keys", [])} if not asked.keys else {}
+        wanted = asked.settings | {name: saved[name] for name in arguments_of(asked.detector)}
+        self.host = Host(asked.as_saved(wanted | kept | given))
+        self.host.add(
+            [Stream(None, detector, layout)] if kind == "detector" else several.streams(layout)
         )
-        self.streams = {stream.key: stream for stream in streams}
-        self.template = detector_with({name: saved[name] for name in arguments_of(self.template)})
-        for name in settings.keys() & CHANGEABLE:
-            for each in (self.template, *(stream.detector for stream in streams)):
-                setattr(each, name, settings[name])
+        for stream in self.host.streams.values():
+            stream.follow(detector_with(self.host.plan.arguments_for(stream.key)))
 
 
 def _shape(layout: Layout) -> dict[str, Any]:
     return {name: getattr(layout, name) for name in _SHAPING}
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keep other runs off a state file. The lock is a file beside it: saving replaces it."""
-    try:
-        held = FileLock(f"{path.resolve()}.lock").acquire(timeout=0)
-    except Timeout:
-        raise StateError(f"{path} is locked, since another run is using it") from None
-    with held:
-        yield

@@ -10,7 +10,7 @@ import numpy as np
 from streamdpc import Incident
 from streamdpc.hosting import tracker_of, unusual_rows
 from streamdpc.incidents import in_words, plural, rank_of
-from streamdpc_connectors.files.scoring import Part, Scored
+from streamdpc_connectors.streams.bulk import Part, Scored
 from streamdpc_connectors.streams.records import top_channels
 
 _MOST_INCIDENTS = 20

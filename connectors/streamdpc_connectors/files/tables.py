@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc_connectors.files.blocks import Block, Faults, blocks_of
+from streamdpc_connectors.files.blocks import Faults
 from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import SPACES, Description
 from streamdpc_connectors.files.text import TOO_LONG
+from streamdpc_connectors.streams.blocks import Block, blocks_of
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.limits import MAX_LABEL, MAX_RECORD_BYTES
 from streamdpc_connectors.streams.rows import Row, RowReader

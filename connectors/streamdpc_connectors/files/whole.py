@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from streamdpc.hosting import Array
-from streamdpc_connectors.files.blocks import Block
 from streamdpc_connectors.files.writers import csv_cell
+from streamdpc_connectors.streams.blocks import Block
 
 logger = logging.getLogger("streamdpc")
 

@@ -10,7 +10,7 @@ import orjson
 from streamdpc import Incident
 from streamdpc.hosting import Array
 from streamdpc.incidents import RECORD_FIELDS
-from streamdpc_connectors.files.scoring import Scored
+from streamdpc_connectors.streams.bulk import Scored
 from streamdpc_connectors.streams.records import FIELDS, top_channels
 
 CSV_HEADER = ",".join(("row", *FIELDS)) + "\n"

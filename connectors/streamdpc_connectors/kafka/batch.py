@@ -7,8 +7,8 @@ import orjson
 
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.kafka.partition import News
 from streamdpc_connectors.kafka.stamps import Stamps
+from streamdpc_connectors.streams.host import News
 from streamdpc_connectors.streams.records import Event, Record, origin_of
 
 
@@ -34,7 +34,7 @@ class Batch:
 
         for message, record in self.alarms() if job.alarms_only else self.scored:
             # A gathered row comes from many messages.
-            key = _key_of(record) if job.layout.interval else message.key
+            key = _key_of(record) if job.plan.layout.interval else message.key
             send(job.output_topic, message, key, origin_of(message) | record)
         if job.incident_topic:
             for message, event in self.incidents:

@@ -21,8 +21,8 @@ from kafka import KafkaConsumer, TopicPartition, errors
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.job import Job
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.kafka.snapshot import Snapshot
 from streamdpc_connectors.streams.saved import CHUNK_BYTES, chunks_of
+from streamdpc_connectors.streams.snapshot import Snapshot
 
 _PATIENCE_SECONDS = 60
 _CHUNKS_IN_FLIGHT = 8

@@ -71,3 +71,7 @@ def describe(error: BaseException) -> str:
     elif is_refused_producer_id(error):
         text += ": this login needs Write on the topic, or IdempotentWrite on the cluster"
     return ": ".join([*getattr(error, "__notes__", ())[:1], text])
+
+
+class RegistryDown(Exception):
+    """The message may well be good, and has to wait."""

@@ -2,14 +2,9 @@
 
 import logging
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
-from streamdpc import DPCDetector
 from streamdpc_connectors.kafka.schemas import Decoder
-from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.rows import RowReader
-from streamdpc_connectors.streams.saved import settings_of
+from streamdpc_connectors.streams.plan import Plan
 
 logger = logging.getLogger("streamdpc.kafka")
 
@@ -24,11 +19,8 @@ class Job:
     dead_letter_topic: str
     incident_topic: str | None
     group_id: str
-    detector: DPCDetector
-    layout: Layout
+    plan: Plan
     decoder: Decoder
-    max_streams: int | None
-    idle_timeout: float
     alarms_only: bool
     exactly_once: bool
     checkpoint_interval: float
@@ -37,16 +29,6 @@ class Job:
     reset_state: bool
     reset_partitions: frozenset[int]
     started: float  # a reset discards only the state that was born before this time
-
-    @cached_property
-    def reader(self) -> RowReader:
-        return RowReader(self.layout)
-
-    @cached_property
-    def settings(self) -> dict[str, Any]:
-        """All that decides a partition's scores, besides its messages."""
-        limits = {"max_streams": self.max_streams, "idle_timeout": self.idle_timeout}
-        return settings_of(self.detector, self.layout, **limits)
 
     @property
     def topics(self) -> dict[str, str]:

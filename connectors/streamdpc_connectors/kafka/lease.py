@@ -11,13 +11,12 @@ from typing import Any
 
 from streamdpc_connectors.kafka.batch import Batch
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
+from streamdpc_connectors.kafka.failures import RegistryDown
 from streamdpc_connectors.kafka.job import logger
-from streamdpc_connectors.kafka.partition import News, Partition
-from streamdpc_connectors.kafka.schemas import RegistryDown
+from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.live.folder import REST
 from streamdpc_connectors.streams.errors import BadRecord
-
-# After a checkpoint, the next waits this many times as long as it took, whatever the interval.
-_REST = 4
+from streamdpc_connectors.streams.host import News
 
 
 class Lease:
@@ -36,8 +35,7 @@ class Lease:
     @property
     def awaits_settings(self) -> bool:
         """Whether the replay is over, and the job's settings are not those of the checkpoint."""
-        partition = self.partition
-        return not self.is_replaying and partition.settings != partition.job.settings
+        return not self.is_replaying and self.partition.has_old_plan
 
     def score(self, deadline: float) -> Batch:
         """Score the backlog until the deadline. A replay gives no output."""
@@ -57,7 +55,8 @@ class Lease:
                 break
         if is_replay and backlog and backlog[0].offset >= self.committed:
             partition.offset = self.committed
-        batch.news, partition.news = partition.news, News()
+        batch.news = partition.take_news()
+        batch.news.incidents = [event for _, event in batch.incidents]
         return Batch(news=News(refit_seconds=batch.news.refit_seconds)) if is_replay else batch
 
     def _take(self, message: Any, batch: Batch) -> None:
@@ -91,18 +90,13 @@ class Lease:
     def _checkpoint(self, steps: Iterator[None], offset: int) -> Iterator[None]:
         began = monotonic()
         yield from steps
-        rest = max(self.partition.job.checkpoint_interval, _REST * (monotonic() - began))
+        rest = max(self.partition.job.checkpoint_interval, REST * (monotonic() - began))
         self._checkpointed, self._next_checkpoint = offset, monotonic() + rest
         self.partition.snapshot = None
 
     def take_new_settings(self, checkpoints: Checkpoints) -> Iterator[None]:
         """Nothing may be scored until the steps are run, or a replay would not match it."""
-        partition, wanted = self.partition, self.partition.job.settings
-        changed = [name for name in wanted if partition.settings[name] != wanted[name]]
-        logger.info(
-            "partition %d: from offset %d, %s",
-            *(partition.number, partition.offset),
-            ", ".join(f"{name} is {wanted[name]}" for name in changed),
-        )
-        partition.take_new_settings()
+        partition = self.partition
+        changes = partition.take_new_plan()
+        logger.info("%sfrom offset %d, %s", partition.where, partition.offset, changes)
         return self.begin_checkpoint(checkpoints)

@@ -11,7 +11,7 @@ from uuid import UUID
 
 from confluent_kafka.serialization import MessageField, SerializationContext
 
-from streamdpc_connectors.kafka.schemas import RegistryDown
+from streamdpc_connectors.kafka.failures import RegistryDown
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.messages import decode, flatten
 

@@ -7,9 +7,10 @@ from streamdpc import StateError
 from streamdpc_connectors.kafka.checkpoints import Checkpoint, Checkpoints
 from streamdpc_connectors.kafka.job import Job, logger
 from streamdpc_connectors.kafka.partition import Partition
-from streamdpc_connectors.kafka.snapshot import streams_in
 from streamdpc_connectors.streams.errors import WorkerError
-from streamdpc_connectors.streams.saved import OtherSettings, Saved
+from streamdpc_connectors.streams.plan import OtherSettings
+from streamdpc_connectors.streams.saved import Saved
+from streamdpc_connectors.streams.snapshot import streams_in
 
 
 class Offsets(NamedTuple):
@@ -29,7 +30,7 @@ def restore(
         if checkpoint and (head := _head(checkpoint, number, job)):
             partition = Partition.from_saved(head, number, job)
             _require_input(partition, offsets)
-            for stream in streams_in(checkpoint.body, job.layout):
+            for stream in streams_in(checkpoint.body, job.plan.layout):
                 partition.add([stream])
                 yield
             if len(partition.streams) != len(partition.roster):

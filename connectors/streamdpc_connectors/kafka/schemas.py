@@ -10,10 +10,6 @@ from streamdpc_connectors.streams.messages import decode
 ID_HEADER = "__value_schema_id"
 
 
-class RegistryDown(Exception):
-    """The message may well be good, and has to wait."""
-
-
 class Decoder:
     def __init__(
         self, registry_url: str | None, options: Mapping[str, Any], topic: str = ""

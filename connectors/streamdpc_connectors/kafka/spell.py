@@ -14,21 +14,18 @@ from time import monotonic
 
 from kafka import TopicPartition, errors
 
-from streamdpc_connectors.alerts.outbox import Outbox
-from streamdpc_connectors.alerts.silence import Silences
 from streamdpc_connectors.kafka.checkpoints import Checkpoints
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.delivery import AtLeastOnce, ExactlyOnce
 from streamdpc_connectors.kafka.failures import is_about_a_rebalance
-from streamdpc_connectors.kafka.health import Health
 from streamdpc_connectors.kafka.job import Job, logger
 from streamdpc_connectors.kafka.lease import Lease
 from streamdpc_connectors.kafka.membership import Membership
-from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.kafka.reporting import Reporter
+from streamdpc_connectors.kafka.reporting import report
 from streamdpc_connectors.kafka.restoring import restore
 from streamdpc_connectors.kafka.stamps import Stamps
+from streamdpc_connectors.live.monitor import Monitor
 
 _SLICE_SECONDS = 0.25
 _COMMIT_SECONDS = 1.0
@@ -50,18 +47,14 @@ class Surroundings:
 
     job: Job
     clients: Clients
-    health: Health
-    metrics: Metrics
-    reporter: Reporter
-    outbox: Outbox
-    silences: Silences
+    monitor: Monitor
     stamps: Stamps = field(default_factory=Stamps)
     fenced_at: float = -inf  # when the group last gave its `group_instance_id` to another
 
 
 class Spell:
     def __init__(self, around: Surroundings) -> None:
-        self._around, self._job, self._health = around, around.job, around.health
+        self._around, self._job, self._health = around, around.job, around.monitor.health
         self._leases: dict[TopicPartition, Lease] = {}
         self._waiting: set[TopicPartition] = set()  # assigned, and not yet restored
         self._parked: dict[TopicPartition, Lease] = {}  # revoked, and may come straight back
@@ -84,7 +77,7 @@ class Spell:
 
     def close(self) -> None:
         self._chore, self._leases, self._parked = None, {}, {}
-        self._around.metrics.measure(())
+        self._around.monitor.metrics.measure(())
         with suppress(errors.KafkaError):
             self._resources.close()
 
@@ -161,25 +154,23 @@ class Spell:
         batch = lease.score(deadline)
         write = partial(batch.send, job=self._job, stamps=around.stamps)
         self._delivery.deliver(place, lease, write)
-        around.outbox.tell((e.incident for _, e in batch.incidents), self._job.layout.day_first)
-        around.metrics.count(batch)
-        owned = (other.partition for other in self._leases.values())
-        around.reporter.report(batch, lease.partition, owned)
+        report(
+            around.monitor, batch, lease.partition, (it.partition for it in self._leases.values())
+        )
 
     def _commit(self) -> bool:
         self._follow_rebalances()
         for place in filter(self._delivery.is_free, list(self._leases)):
             self._confirm(place)
-        ends = []
+        lags = []
         for place, lease in self._leases.items():
             position, end = self._membership.position(place)
             if not lease.backlog:  # transaction markers take up offsets but are never delivered
                 lease.partition.offset = max(lease.partition.offset, position)
-            ends.append((lease.partition, end))
-            if self._around.outbox.receivers and lease.partition.offset >= end:  # or rows may wait
-                self._around.silences.update(lease.partition.warm_silences())
-        self._around.outbox.save()
-        self._around.metrics.measure(ends)
+            lags.append(
+                (str(place.partition), lease.partition, max(end - lease.partition.offset, 0))
+            )
+        self._around.monitor.settle(lags)
         return self._delivery.commit(self._leases)
 
     def _settle(self) -> None:
@@ -188,7 +179,6 @@ class Spell:
             place, lease = max(self._leases.items(), key=lambda item: item[1].checkpoint_overdue())
             if lease.checkpoint_overdue() >= 0 and self._confirm(place):
                 self._chore = _Chore(place, lease.begin_checkpoint(self._checkpoints))
-        self._around.reporter.notices.flush()
         self._settled_at = monotonic()
 
     def _urgent_chore(self) -> _Chore | None:

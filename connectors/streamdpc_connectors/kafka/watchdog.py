@@ -3,10 +3,10 @@
 from concurrent.futures import Future, wait
 from time import monotonic
 
-from streamdpc_connectors.kafka.health import UNREADY_SECONDS
 from streamdpc_connectors.kafka.job import logger
 from streamdpc_connectors.kafka.spell import Surroundings
 from streamdpc_connectors.kafka.topics import topics_of
+from streamdpc_connectors.live.health import UNREADY_SECONDS
 from streamdpc_connectors.streams.errors import WorkerError
 
 # The loop's longest honest wait is the producer's delivery timeout, of two minutes.
@@ -16,7 +16,7 @@ _REPEAT_SECONDS = 30
 
 def watch(around: Surroundings, outcome: Future[None]) -> None:
     """Return or raise as the loop does."""
-    health, told_at = around.health, None
+    health, told_at = around.monitor.health, None
     while not wait([outcome], timeout=0.5).done:
         if health.is_compiling:
             if health.stopped_at:  # there is nothing to save yet
@@ -35,7 +35,7 @@ def watch(around: Surroundings, outcome: Future[None]) -> None:
 
 
 def _is_hung(around: Surroundings) -> bool:
-    health = around.health
+    health = around.monitor.health
     if health.stopped_at:
         return monotonic() > max(health.stopped_at, health.turned_at) + _HUNG_STOPPING_SECONDS
     return monotonic() > health.turned_at + _HUNG_SECONDS

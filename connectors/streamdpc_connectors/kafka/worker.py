@@ -1,6 +1,5 @@
 """The Kafka worker: its settings, and its life from start to stop."""
 
-import gc
 import re
 import threading
 import time
@@ -13,9 +12,8 @@ from typing import Any, Literal
 from kafka import errors
 
 from streamdpc import DPCDetector
-from streamdpc.hosting import compile_for, whole
+from streamdpc.hosting import whole
 from streamdpc_connectors.alerts.outbox import Outbox
-from streamdpc_connectors.alerts.silence import Silences
 from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.failures import (
     describe,
@@ -23,17 +21,17 @@ from streamdpc_connectors.kafka.failures import (
     is_about_the_instance_id,
     is_fatal,
 )
-from streamdpc_connectors.kafka.health import Health
 from streamdpc_connectors.kafka.job import Job, logger
-from streamdpc_connectors.kafka.metrics import Metrics
 from streamdpc_connectors.kafka.output import Sender
-from streamdpc_connectors.kafka.reporting import Reporter
 from streamdpc_connectors.kafka.schemas import Decoder
 from streamdpc_connectors.kafka.spell import Spell, Surroundings
 from streamdpc_connectors.kafka.topics import topics_of
 from streamdpc_connectors.kafka.watchdog import watch
+from streamdpc_connectors.live.monitor import Monitor
+from streamdpc_connectors.live.planning import plan_for
 from streamdpc_connectors.streams.errors import WorkerError
 from streamdpc_connectors.streams.layout import Layout
+from streamdpc_connectors.streams.plan import Keys
 from streamdpc_connectors.streams.times import parse_duration
 
 _LONGEST_PAUSE = 30.0  # seconds between spells
@@ -84,6 +82,10 @@ class Worker:
         An incident that ended longer ago than this calls nobody.
     outbox
         A file that keeps their unsent messages through a restart.
+    history
+        A file of rows that are known to be good. A stream with no saved state starts from them.
+    keys
+        Detector arguments for the keys that match a pattern: ``{"pump-*": {"warmup": 600}}``.
     """
 
     def __init__(
@@ -115,6 +117,8 @@ class Worker:
         alertmanager: str | Sequence[str] = (),
         notify_within: str | float | timedelta = "2d",
         outbox: str | None = None,
+        history: str | None = None,
+        keys: Keys | None = None,
     ) -> None:
         if emit not in ("all", "anomalies"):
             raise ValueError(f"emit must be 'all' or 'anomalies', not {emit!r}")
@@ -132,11 +136,8 @@ class Worker:
             dead_letter_topic=dead_letter_topic or f"{output_topic}-dead-letters",
             incident_topic=incident_topic,
             group_id=group_id,
-            detector=(detector or DPCDetector()).clone(),
-            layout=layout or Layout(),
+            plan=plan_for(detector, layout, keys, history, max_streams, idle_timeout),
             decoder=Decoder(schema_registry_url, self._clients.registry_options, input_topic),
-            max_streams=None if max_streams is None else whole("max_streams", max_streams, 1),
-            idle_timeout=parse_duration("idle_timeout", idle_timeout),
             alarms_only=emit == "anomalies",
             exactly_once=exactly_once,
             checkpoint_interval=parse_duration("checkpoint_interval", checkpoint_interval),
@@ -150,24 +151,16 @@ class Worker:
         if len(set(topics.values())) < len(topics):
             *others, last = topics
             raise ValueError(f"the {', '.join(others)} and {last} topics must all differ")
-        self._metrics_address = metrics_host, metrics_port
-        self._health = Health()
-        self._outbox = Outbox(notify, webhook, alertmanager, notify_within, outbox)
+        alerts = Outbox(notify, webhook, alertmanager, notify_within, outbox)
+        self._monitor = Monitor("Kafka", alerts, metrics_host, metrics_port)
 
     def run(self) -> None:
         """Score until `stop` is called, riding out broker failures. Raises `WorkerError`."""
-        job, health, (host, port) = self._job, self._health, self._metrics_address
         with topics_of(self._clients) as topics:
-            topics.prepare(job)
-            topics.warn_of_risks(job)
-        outbox = self._outbox
-        outbox.start()
-        with closing(outbox), closing(Metrics(health, lambda: outbox.dropped)) as metrics:
-            if port is not None:
-                metrics.serve(host, port)
-            around = Surroundings(
-                job, self._clients, health, metrics, Reporter(job), outbox, Silences(outbox)
-            )
+            topics.prepare(self._job)
+            topics.warn_of_risks(self._job)
+        with self._monitor:
+            around = Surroundings(self._job, self._clients, self._monitor)
             outcome: Future[None] = Future()
             # The loop has a thread of its own, so that this one can tell if it hangs.
             threading.Thread(target=_loop, args=(around, outcome), daemon=True).start()
@@ -179,15 +172,13 @@ class Worker:
 
     def stop(self) -> None:
         """Make `run` commit, checkpoint and return. Safe from a thread or a signal handler."""
-        self._health.stopped_at = self._health.stopped_at or time.monotonic()
+        self._monitor.stop()
 
 
 def _loop(around: Surroundings, outcome: Future[None]) -> None:
-    health, notices = around.health, around.reporter.notices
+    health, notices = around.monitor.health, around.monitor.notices
     try:
-        with health.compiling():  # not later, while the group waits
-            compile_for(around.job.detector)
-        gc.freeze()  # or the collector spends a tenth of our time going through Numba's objects
+        around.monitor.prepare(around.job.plan)  # not later, while the group waits
         pause = 0.0
         while health.stopped_at is None:
             began = time.monotonic()
@@ -196,16 +187,10 @@ def _loop(around: Surroundings, outcome: Future[None]) -> None:
                 # Each spell rebalances the group, so those that fail at once come ever less often.
                 is_brief = time.monotonic() - began < _LONGEST_PAUSE / 3
                 pause = min(max(2 * pause * is_brief, 1), _LONGEST_PAUSE)
-                until = time.monotonic() + pause
-                while health.stopped_at is None and time.monotonic() < until:
-                    health.turn(trouble)
-                    time.sleep(0.1)
-        notices.flush(at_once=True)
+                around.monitor.wait(pause, trouble)
         outcome.set_result(None)
     except BaseException as error:
         outcome.set_exception(error)
-    finally:
-        gc.unfreeze()
 
 
 def _spell(around: Surroundings) -> str | None:
@@ -213,7 +198,7 @@ def _spell(around: Surroundings) -> str | None:
 
     Rows in memory may then be ahead of what was written, so none of it is kept.
     """
-    clients, health = around.clients, around.health
+    clients, health = around.clients, around.monitor.health
     try:
         with topics_of(clients) as topics:
             limits = topics.prepare(around.job)

@@ -7,24 +7,29 @@ detector is restored from there.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from datetime import timedelta
 from itertools import count
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from streamdpc import DPCDetector, StateError
 from streamdpc.hosting import whole
+from streamdpc_connectors.alerts.outbox import Outbox
+from streamdpc_connectors.live.monitor import Monitor
+from streamdpc_connectors.live.planning import plan_for
 from streamdpc_connectors.quix.journal import Journal
+from streamdpc_connectors.quix.watching import watch
 from streamdpc_connectors.streams import control
+from streamdpc_connectors.streams.config import DETECTOR_NAMES, Config
 from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.messages import decode, flatten
-from streamdpc_connectors.streams.notices import Notices
+from streamdpc_connectors.streams.plan import Keys, Plan
 from streamdpc_connectors.streams.records import Record, origin_of
 from streamdpc_connectors.streams.roster import Roster
-from streamdpc_connectors.streams.rows import Row, RowReader
-from streamdpc_connectors.streams.saved import settings_of
-from streamdpc_connectors.streams.stream import Stream
+from streamdpc_connectors.streams.rows import Row
 
 try:
     from quixstreams import State, message_context
@@ -37,6 +42,10 @@ __all__ = ["score"]
 
 logger = logging.getLogger("streamdpc")
 
+_CONFIGURABLE = (
+    *("max_streams", "history", "metrics_port", "metrics_host"),
+    *("notify", "webhook", "alertmanager", "notify_within", "outbox"),
+)
 _Place = tuple[str, int, str | None]  # topic, partition and key
 # By an application's state manager: the names of its steps, each with the store that it uses.
 _names: WeakKeyDictionary[Any, set[tuple[str, str]]] = WeakKeyDictionary()
@@ -51,6 +60,16 @@ def score(
     on_bad_record: Callable[[Any, str], None] | None = None,
     incident_topic: Topic | None = None,
     name: str | None = None,
+    history: str | None = None,
+    keys: Keys | None = None,
+    config: str | None = None,
+    notify: str | Sequence[str] = (),
+    webhook: str | Sequence[str] = (),
+    alertmanager: str | Sequence[str] = (),
+    notify_within: str | float | timedelta | None = None,
+    outbox: str | None = None,
+    metrics_port: int | None = None,
+    metrics_host: str | None = None,
 ) -> StreamingDataFrame:
     """Replace each message with its output record.
 
@@ -75,14 +94,33 @@ def score(
     name
         Tells this step's state from that of others on the same topic. Steps with no name are told
         apart by their order.
+    config
+        A TOML file with detector settings, a layout's, and the arguments below. Those that are
+        given here beat it.
+    history, keys, notify, webhook, alertmanager, notify_within, outbox, metrics_port, metrics_host
+        As for the Kafka `Worker`.
     """
-    layout = layout or Layout()
-    if layout.key_field:
+    given = {name: value for name, value in locals().items() if name in _CONFIGURABLE and value}
+    if config:
+        file = Config(config)
+        found = file.flags_for("quix", {*_CONFIGURABLE, *DETECTOR_NAMES, *Layout.__annotations__})
+        fields = {name: found.pop(name) for name in Layout.__annotations__ if name in found}
+        settings = {name: found.pop(name) for name in DETECTOR_NAMES if name in found}
+        detector = detector or DPCDetector(**file.detector_arguments(settings))
+        layout, given, keys = layout or Layout(**fields), found | given, keys or file.keys()
+    if layout and layout.key_field:
         raise ValueError("a stream is a message key here: use sdf.group_by, as docs/kafka.md shows")
     if incident_topic is not None and not isinstance(incident_topic, Topic):
         raise TypeError("incident_topic must be a topic from app.topic(name)")
-    limit = None if max_streams is None else whole("max_streams", max_streams, 1)
-    step = _Step(detector or DPCDetector(), layout, limit, on_bad_record, _claim(sdf, name))
+    plan = plan_for(detector, layout, keys, given.pop("history", None), idle_timeout=None)
+    limit = given.pop("max_streams", max_streams)
+    limit = None if limit is None else whole("max_streams", limit, 1)
+    address = {name: given.pop(name) for name in ("metrics_host", "metrics_port") if name in given}
+    step = _Step(
+        plan, limit, on_bad_record, _claim(sdf, name), Monitor("Quix", Outbox(**given), **address)
+    )
+    if given or address:
+        watch(step.monitor, sdf.processing_context, step.cache)
     step.gives_events = incident_topic is not None
     outputs = sdf.apply(step.take, stateful=True, metadata=True, expand=True)
     if incident_topic is None:
@@ -110,17 +148,16 @@ class _Event(dict[str, Any]):
 class _Step:
     def __init__(
         self,
-        detector: DPCDetector,
-        layout: Layout,
+        plan: Plan,
         max_streams: int | None,
         on_bad_record: Callable[[Any, str], None] | None,
         name: str = "",
+        monitor: Monitor | None = None,
     ) -> None:
-        self.detector, self.layout, self.name = detector.clone(), layout, name
+        self.plan, self.name, self.monitor = plan, name, monitor or Monitor("Quix")
         self.on_bad_record, self.gives_events = on_bad_record, False
-        self.settings = settings_of(detector, layout)
-        self.reader, self.notices = RowReader(layout), Notices(logger)
-        self.roster: Roster[_Place] = Roster(max_streams, detector.warmup, detector.window_size)
+        sizes = plan.settings["warmup"], plan.settings["window_size"]
+        self.roster: Roster[_Place] = Roster(max_streams, *sizes)
         self.cache: dict[_Place, Journal] = {}
         self.visitor: dict[_Place, Journal] = {}  # the latest that found no room, if any has
 
@@ -136,24 +173,28 @@ class _Step:
             command = control.command_in(fields)
             if command and control.target(fields, name) != name:
                 return []
-            row = command or self.reader.read(fields)
+            row = command or self.plan.reader.read(fields)
             place = context.topic, context.partition, name
             journal = self._journal(place, row, context.offset, state)
             records = [origin | record for record in journal.take(row, timestamp, state)]
         except BadRecord as error:
             if self.on_bad_record:
+                self.monitor.metrics.dead_letters.inc()
                 self.on_bad_record(value, str(error))
             else:
                 where = "{topic}[{partition}] offset {offset}".format(**origin)
-                self.notices.warn("bad record", f"{where}: {error}; skipped")
+                self.monitor.skip(f"{where}: {error}; skipped")
             return []
-        self.notices.flush()
+        news, n_alarms = journal.host.take_news(), sum(record["is_anomaly"] for record in records)
+        self.monitor.note(journal.host, news, len(records), n_alarms, context.topic)
+        self.monitor.notices.flush()
+        if news.incidents:
+            self.monitor.outbox.save()
         if place in self.cache:
             self.roster.hear(place, *journal.stream.standing())
             while surplus := self.roster.surplus():
                 self._drop(surplus)
-        events = journal.stream.take_events()
-        return records + [_Event(event) for event in events if self.gives_events]
+        return records + [_Event(event) for event in news.incidents if self.gives_events]
 
     def _journal(self, place: _Place, row: Row | str, offset: int, state: State) -> Journal:
         journal = self.cache.get(place) or self.visitor.get(place)
@@ -171,10 +212,10 @@ class _Step:
 
     def _restore(self, place: _Place, offset: int, state: State) -> Journal:
         _, partition, key = place
-        origin = f"{partition}/{offset + 1}{self.name and '/'}{self.name}"
-        blank = Stream(key, self.detector.clone(), self.layout, origin)
+        host = Host(self.plan)
+        host.origin = f"{partition}/{offset + 1}{self.name and '/'}{self.name}"
         try:
-            return Journal(blank, self.settings, state, self.name)
+            return Journal(host, key, state, self.name)
         except StateError as error:
             way_on = "A new consumer_group, or a new name for the step, starts afresh"
             raise StateError(f"key {key!r}: {error}. {way_on}") from None

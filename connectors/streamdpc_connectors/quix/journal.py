@@ -14,7 +14,6 @@ import json
 import logging
 import os
 import struct
-from collections.abc import Mapping
 from contextlib import suppress
 from math import inf, isfinite
 from typing import Any, Protocol
@@ -24,10 +23,10 @@ import orjson
 from streamdpc import StateError
 from streamdpc.hosting import FORMAT_VERSION, check_version
 from streamdpc_connectors.streams.errors import BadRecord
+from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.records import Record
 from streamdpc_connectors.streams.rows import Row
-from streamdpc_connectors.streams.saved import CHUNK_BYTES, Saved, chunks_of, lasting, pack_streams
-from streamdpc_connectors.streams.stream import Stream
+from streamdpc_connectors.streams.saved import CHUNK_BYTES, Saved, chunks_of
 
 logger = logging.getLogger("streamdpc")
 
@@ -45,9 +44,9 @@ class Store(Protocol):
 
 
 class Journal:
-    def __init__(self, blank: Stream, settings: Mapping[str, Any], store: Store, name: str) -> None:
-        """Restore the stream that ``store`` holds. If it holds none, begin with ``blank``."""
-        self.stream, self._settings, self.is_visitor = blank, settings, False
+    def __init__(self, host: Host, key: str | None, store: Store, name: str) -> None:
+        """Restore into an empty host the stream that ``store`` holds, or else begin one."""
+        self.host, self._key, self.is_visitor = host, key, False
         stem = f"streamdpc{name and ':'}{name}/".encode()
         self._head_key, self._page_key, self._chunk_key = (stem + k for k in _KEYS)
         self._writer = os.urandom(8)
@@ -58,7 +57,8 @@ class Journal:
         if self._head is not None:
             self._restore(self._head, store)
         elif store.get_bytes(self._chunk_key + b"0") is not None:
-            logger.warning("key %r: the store has lost its state, so it warms up afresh", blank.key)
+            logger.warning("key %r: the store has lost its state, so it warms up afresh", key)
+        self.stream = host.open(key)
 
     def matches(self, store: Store) -> bool:
         return store.get_bytes(self._head_key) == self._head
@@ -83,14 +83,14 @@ class Journal:
     def _apply(self, row: Row | str, timestamp_ms: int) -> list[Record]:
         if isinstance(row, str):
             try:
-                logger.info("stream %.80r %s", self.stream.key, self.stream.obey(row))
+                logger.info("stream %.80r %s", self._key, self.host.obey(row, self._key))
             except ValueError as error:
                 raise BadRecord(str(error)) from None
             return []
-        return self.stream.take(row, timestamp_ms)
+        return self.host.take_row(self._key, row, timestamp_ms)
 
     def _snapshot(self, store: Store) -> None:
-        chunks = chunks_of(pack_streams([self.stream], self._settings, messages=self._messages))
+        chunks = chunks_of(self.host.to_bytes(messages=self._messages))
         for i, chunk in enumerate(chunks):
             store.set_bytes(self._chunk_key + b"%d" % i, chunk)
         self._chunks, self._pages, self._tail = len(chunks), 0, b""
@@ -101,8 +101,7 @@ class Journal:
         check_version(version)
         self._tail = head[_HEAD.size :]
         saved = Saved(_joined(store, self._chunk_key, self._chunks))
-        wanted = self.stream.detector
-        (self.stream,) = saved.streams(lasting(self._settings), self.stream.layout)
+        self.host.restore(saved)
         lines = (_joined(store, self._page_key, self._pages) + self._tail).splitlines()
         if saved.values["messages"] + len(lines) != self._messages:
             raise StateError("the store has lost rows since the last snapshot")
@@ -112,10 +111,9 @@ class Journal:
                 self._apply(
                     Row(*row) if isinstance(row, list) else row or "rebaseline", timestamp_ms
                 )
-        self.stream.take_events()  # and so were these
+        self.host.take_news()  # and so were these
         self._since_snapshot = len(lines)
-        if any(saved.settings[name] != value for name, value in self._settings.items()):
-            self.stream.follow(wanted)
+        if self.host.take_new_plan():
             self._since_snapshot = inf  # so that no row is replayed under the old ones
 
 

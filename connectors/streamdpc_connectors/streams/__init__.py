@@ -1,1 +1,1 @@
-"""What every connector shares: from a record's fields to a row, its verdict and its output."""
+"""What every source shares: the host, and all between a record and its verdict."""

@@ -24,6 +24,12 @@ _MOST_AHEAD = 1000
 Gathered = list[tuple[str, dict[str, float]]]
 
 
+def carried_on(carried: Mapping[str, float], readings: Mapping[str, float]) -> dict[str, float]:
+    """Add the last values of the silent channels. Past the limit, the longest silent give way."""
+    silent = [item for item in carried.items() if item[0] not in readings]
+    return dict([*silent, *sorted(readings.items())][-MAX_FIELDS:])
+
+
 class Gatherer:
     """An interval closes once the stream's clock is a grace period past its end.
 
@@ -45,7 +51,7 @@ class Gatherer:
         self.grace_needed = 0.0  # seconds, to keep all that came late in this process
         self._starts: list[int] = []
 
-    def add(self, time: int, readings: Mapping[str, float]) -> Gathered:
+    def add(self, time: int, readings: Mapping[str, float], is_own: bool = True) -> Gathered:
         """Take in readings, and return the rows that they close."""
         start = time - time % self.interval
         if self._closed(start) and not self._recant(time):
@@ -74,6 +80,14 @@ class Gatherer:
             self._starts.remove(furthest)
             heapify(self._starts)
             self._drop(furthest, "is too far ahead of the rest to be kept")
+        return rows
+
+    def advance(self, now: int) -> Gathered:
+        """Close what is due, by a clock that is trusted even if it goes back."""
+        self.clock, self.before_leap, self.leaps, rows = now, None, [], []
+        while self._starts and (self._closed(self._starts[0]) or max(self._starts) > now):
+            rows.append(self._close())
+        self.clock = None
         return rows
 
     def flush(self) -> Gathered:
@@ -108,8 +122,7 @@ class Gatherer:
         start = heappop(self._starts)
         readings = {name: value for name, (_, value) in self.open.pop(start).items()}
         if self.carry:
-            silent = [item for item in self.carried.items() if item[0] not in readings]
-            self.carried = readings = dict([*silent, *sorted(readings.items())][-MAX_FIELDS:])
+            self.carried = readings = carried_on(self.carried, readings)
         return format_time(start), readings
 
     def _drop(self, time: int, why: str) -> None:

@@ -24,6 +24,7 @@ class Layout:
         For one reading a record: the fields that hold the channel's name and its value.
     interval
         Gather readings into one row for each span of event time: seconds, or text such as "1s".
+        With "auto", a row ends when a channel is read again, or after a second's pause.
     grace
         How long after its end an interval still takes readings. By default, one interval.
     fill
@@ -58,6 +59,10 @@ class Layout:
             for name in ("name_field", "grace", "fill", "value_field"):
                 if getattr(self, name) != getattr(Layout, name):
                     raise ValueError(f"{name} needs an interval, such as --interval 1s")
+            return
+        if self.interval == "auto":
+            if self.grace is not None:
+                raise ValueError("grace needs an interval, such as --interval 1s")
             return
         interval = parse_duration("interval", self.interval)
         grace = interval if self.grace is None else parse_duration("grace", self.grace)

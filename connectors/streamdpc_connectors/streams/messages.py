@@ -14,12 +14,15 @@ _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH}"
 
 
 def decode(data: bytes | str) -> dict[str, Any]:
+    return flatten(parse(data))
+
+
+def parse(data: bytes | str) -> Any:
     check_size(data)
     try:
-        value = orjson.loads(data)
+        return orjson.loads(data)
     except orjson.JSONDecodeError:
-        value = _decode_leniently(data)
-    return flatten(value)
+        return _decode_leniently(data)
 
 
 def _decode_leniently(data: bytes | str) -> Any:
@@ -59,3 +62,13 @@ def _collect(value: Any, prefix: str, depth: int, fields: dict[str, Any]) -> Non
             raise BadRecord(f"more fields than the limit of {MAX_FIELDS}")
         else:
             fields[name] = item.isoformat() if isinstance(item, (date, time)) else item
+
+
+def series_name(labels: dict[str, Any]) -> str:
+    """Name a Prometheus series as its selector is written."""
+    pairs = ",".join(
+        f"{label}={json.dumps(value, ensure_ascii=False)}"
+        for label, value in sorted(labels.items())
+        if label != "__name__"
+    )
+    return f"{labels.get('__name__', '')}{f'{{{pairs}}}' if pairs else ''}"

@@ -1,47 +1,20 @@
 """Save many streams together with the settings that made them."""
 
-import json
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from streamdpc import DPCDetector, StateError
-from streamdpc.hosting import CHANGEABLE, arguments_of, pack, unpack
+from streamdpc.hosting import arguments_of, pack, unpack
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.stream import Stream
 
 CHUNK_BYTES = 512 * 1024  # half of Kafka's default limit on a message
 _KIND = "set of streams"
-
-
-class OtherSettings(StateError):
-    """The state is whole, but was saved under settings that cannot change."""
-
-
-def settings_of(detector: DPCDetector, layout: Layout, **others: Any) -> dict[str, Any]:
-    """Return all that a stream's scores depend on, as it reads back from JSON."""
-    settings = {**arguments_of(detector), **asdict(layout), **others}
-    settings.update(ignore=sorted(layout.ignore), columns=sorted(layout.columns))
-    return json.loads(json.dumps(settings))
-
-
-def lasting(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that cannot change once there is state."""
-    changeable = (*CHANGEABLE, "max_streams", "idle_timeout")
-    return {name: value for name, value in settings.items() if name not in changeable}
-
-
-def require_same(saved: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """Raise an error that names each setting that differs. One that was not saved cannot."""
-    changes = [
-        f"{name} was {saved[name]!r} and is now {value!r}"
-        for name, value in wanted.items()
-        if saved.get(name, value) != value
-    ]
-    if changes:
-        raise OtherSettings(f"the state was saved under other settings: {'; '.join(changes)}")
 
 
 def pack_streams(
@@ -60,12 +33,10 @@ class Saved:
     def __init__(self, data: bytes) -> None:
         self.values, self._arrays = unpack(_KIND, data)
         # Arguments that the release which saved it did not have take their defaults.
-        self.settings = (
-            arguments_of(DPCDetector()) | {"message_time": False} | self.values["settings"]
-        )
+        newer = {"message_time": False, "keys": [], "history": None}
+        self.settings = arguments_of(DPCDetector()) | newer | self.values["settings"]
 
-    def streams(self, settings: Mapping[str, Any], layout: Layout) -> list[Stream]:
-        require_same(self.settings, settings)
+    def streams(self, layout: Layout) -> list[Stream]:
         return [
             Stream.from_bytes(a.tobytes(), layout) for n, a in self._arrays.items() if n.isdigit()
         ]
@@ -73,3 +44,14 @@ class Saved:
 
 def chunks_of(data: bytes, size: int = CHUNK_BYTES) -> list[bytes]:
     return [data[start : start + size] for start in range(0, len(data), size)]
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other runs off a state file. The lock is a file beside it: saving replaces it."""
+    try:
+        held = FileLock(f"{path.resolve()}.lock").acquire(timeout=0)
+    except Timeout:
+        raise StateError(f"{path} is locked, since another run is using it") from None
+    with held:
+        yield

@@ -21,9 +21,11 @@ from streamdpc.hosting import (
 )
 from streamdpc_connectors.streams.counters import CounterWatch
 from streamdpc_connectors.streams.errors import BadRecord
-from streamdpc_connectors.streams.gather import Gathered, Gatherer
+from streamdpc_connectors.streams.gather import Gathered, carried_on
+from streamdpc_connectors.streams.history import History
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.records import Event, Record, record
+from streamdpc_connectors.streams.rounds import gatherer_for
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
 
@@ -52,7 +54,8 @@ class Stream:
         self.key = key
         self.detector = detector
         self.layout = layout
-        self.gatherer = Gatherer(layout) if layout.interval else None
+        self.gatherer = gatherer_for(layout) if layout.interval else None
+        self.history: History | None = None
         self.counters = CounterWatch()
         self.has_own_times = False  # or else a record's time is its message's timestamp
         self.events: list[Event] = []  # incidents that have opened, turned major or closed
@@ -66,16 +69,32 @@ class Stream:
         time = _time_of(row, timestamp_ms)
         self.has_own_times = row.time is not None
         if self.gatherer:
-            return [self._score(*r) for r in self.gather(time, row.readings)]
+            return [self._score(*r) for r in self.gather(time, row.readings, self.has_own_times)]
         return [self._score(time, row.readings)]
 
-    def gather(self, time: Any, readings: Mapping[str, float]) -> Gathered:
+    def recall(self, row: Row, timestamp_ms: int | None) -> list[Record]:
+        """Take in what some channels read at an unknown time before."""
+        if self.gatherer and self.gatherer.carry:
+            self.gatherer.carried = carried_on(self.gatherer.carried, row.readings)
+        return []
+
+    def tick(self, timestamp_ms: int) -> list[Record]:
+        assert self.gatherer
+        return [self._score(*row) for row in self.gatherer.advance(1000 * timestamp_ms)]
+
+    def begin(self, channels: Collection[str]) -> None:
+        """Learn any history, if no row has been scored yet."""
+        if self.history and not tracker_of(self.detector).n_rows:
+            self.history.teach(self.detector, self.key, channels)
+        self.history = None
+
+    def gather(self, time: Any, readings: Mapping[str, float], is_own: bool = True) -> Gathered:
         assert self.gatherer
         try:
             moment = parse_time(time, self.layout.day_first)
         except ValueError as error:
             raise BadRecord(str(error)) from None
-        return self.gatherer.add(moment, readings)
+        return self.gatherer.add(moment, readings, is_own)
 
     def finish(self) -> list[Record]:
         """Score the intervals that are still open, and close any incident."""
@@ -98,6 +117,8 @@ class Stream:
                 setattr(self.detector, name, value)
 
     def _score(self, time: Any, readings: dict[str, float]) -> Record:
+        if self.history:
+            self.begin(readings)
         if found := self.counters.found:
             readings = {name: value for name, value in readings.items() if name not in found}
         elif self.counters.rows_left:

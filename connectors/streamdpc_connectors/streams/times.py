@@ -27,7 +27,7 @@ _TIME_TEXT = re.compile(rf"{_DATE}($|[T _,].{{0,40}}$)|{_CLOCK}$", re.IGNORECASE
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d")
 _DATE_AND_CLOCK = re.compile(r"([\d/.-]{6,10})[ T,]+([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
 _OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?(?:([+-])(\d\d):?(\d\d)|z)$", re.IGNORECASE)
-_UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604_800}
 
 
 def looks_like_time(value: Any) -> bool:
@@ -145,7 +145,7 @@ def parse_duration(name: str, value: str | float | timedelta) -> float:
     """Return seconds from a number of them, or from text such as 500ms, 1s, 5m, 2h or 7d."""
     if isinstance(value, timedelta):
         value = value.total_seconds()
-    match = re.fullmatch(r"(\d+\.?\d*(?:e-\d+)?|\.\d+) ?(ms|s|m|min|h|d)?", str(value).strip())
+    match = re.fullmatch(r"(\d+\.?\d*(?:e-\d+)?|\.\d+) ?(ms|s|m|min|h|d|w)?", str(value).strip())
     if not match:
         raise ValueError(f"{name} must be a duration such as 500ms, 1s, 5m or 2h, not {value!r}")
     return float(match[1]) * _UNITS[match[2] or "s"]

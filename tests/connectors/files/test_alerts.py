@@ -165,7 +165,7 @@ def test_alertmanager_fires_and_resolves(cli, today, tmp_path):
 
 
 def test_a_stream_that_stops_and_comes_back(hook, monkeypatch):
-    monkeypatch.setattr(silence, "LEAST_SILENCE_SECONDS", 0.4)
+    monkeypatch.setattr("streamdpc_connectors.streams.idleness.LEAST_SILENCE_SECONDS", 0.4)
     box = Outbox(webhook=hook.url)
     box.start()
     watch = silence.Watch(box)

@@ -10,7 +10,7 @@ import pytest
 
 from streamdpc import DPCDetector
 from streamdpc_connectors.files import seen
-from streamdpc_connectors.files.state import locked
+from streamdpc_connectors.streams.saved import locked
 from tests.situations import run
 
 STATE = "--state=state"

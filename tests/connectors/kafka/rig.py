@@ -21,8 +21,8 @@ from streamdpc import DPCDetector
 from streamdpc_connectors import Layout
 from streamdpc_connectors.kafka import Worker
 from streamdpc_connectors.kafka.partition import Partition
-from streamdpc_connectors.kafka.snapshot import streams_in
 from streamdpc_connectors.streams.saved import Saved
+from streamdpc_connectors.streams.snapshot import streams_in
 from tests import synthetic
 
 COMMAND = [sys.executable, "-m", "streamdpc_connectors"]
@@ -93,7 +93,7 @@ def parts_of(snapshot):
 
 def reopened(parts, job):
     partition = Partition.from_saved(Saved(parts[0]), 0, job)
-    partition.add(streams_in(parts[1:], job.layout))
+    partition.add(streams_in(parts[1:], job.plan.layout))
     return partition
 
 

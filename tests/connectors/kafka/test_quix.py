@@ -8,8 +8,9 @@ from quixstreams import Application
 
 from examples.local_broker import create_topics
 from streamdpc import DPCDetector, StateError
-from streamdpc_connectors import Layout, quix
+from streamdpc_connectors import quix
 from streamdpc_connectors.quix import journal
+from streamdpc_connectors.streams.plan import Plan
 from tests import synthetic
 from tests.connectors.kafka.rig import QUIX_APP, SMALL, expected_scores, feeds, wait_for
 
@@ -72,7 +73,7 @@ def step(monkeypatch):
     monkeypatch.setattr(
         quix, "message_context", lambda: SimpleNamespace(topic="t", partition=0, offset=0)
     )
-    return lambda **settings: quix._Step(DPCDetector(**SMALL, **settings), Layout(), 10, None)
+    return lambda **settings: quix._Step(Plan(DPCDetector(**SMALL, **settings)), 10, None)
 
 
 def run(worker, store, feed):
@@ -115,7 +116,7 @@ def test_past_the_limit_only_the_keys_left_out_are_rebuilt(step, monkeypatch, ca
     data, worker, restore, rebuilt = feeds(n_keys, 80), step(), journal.Journal._restore, set()
 
     def noting(self, *arguments):
-        rebuilt.add(self.stream.key)
+        rebuilt.add(self._key)
         restore(self, *arguments)
 
     monkeypatch.setattr(journal.Journal, "_restore", noting)

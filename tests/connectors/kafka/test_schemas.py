@@ -23,7 +23,8 @@ from google.protobuf import descriptor_pool, message_factory, text_format
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
 from examples.local_broker import free_port
-from streamdpc_connectors.kafka.schemas import Decoder, RegistryDown
+from streamdpc_connectors.kafka.failures import RegistryDown
+from streamdpc_connectors.kafka.schemas import Decoder
 from streamdpc_connectors.streams.errors import BadRecord
 from tests.connectors.kafka.rig import feeds, http_get, wait_for
 

@@ -17,7 +17,6 @@ from examples.local_broker import create_topics, free_port
 from streamdpc_connectors.kafka import (
     Worker,
     WorkerError,
-    health,
     membership,
     spell,
     watchdog,
@@ -27,6 +26,7 @@ from streamdpc_connectors.kafka.clients import Clients
 from streamdpc_connectors.kafka.membership import Membership
 from streamdpc_connectors.kafka.output import Sender
 from streamdpc_connectors.kafka.topics import Topics
+from streamdpc_connectors.live import health
 from streamdpc_connectors.streams import notices
 from tests.connectors.kafka.proxy import SlowLink
 from tests.connectors.kafka.rig import feeds, http_get, job_for, needs_apache, wait_for

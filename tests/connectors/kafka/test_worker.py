@@ -8,7 +8,8 @@ from kafka import KafkaProducer
 
 from examples.local_broker import free_port
 from streamdpc import DPCDetector
-from streamdpc_connectors.kafka import Worker, WorkerError, idleness
+from streamdpc_connectors.kafka import Worker, WorkerError
+from streamdpc_connectors.streams import idleness
 from tests import synthetic
 from tests.connectors.kafka.rig import (
     COMMAND,
@@ -74,7 +75,7 @@ def test_the_class_emits_only_alarms_and_warns_of_a_split_stream(rig, caplog):
 
 
 def test_incidents_timestamps_and_the_gauges(make_rig, caplog, monkeypatch):
-    monkeypatch.setattr("streamdpc_connectors.kafka.idleness.LEAST_SILENCE_SECONDS", 1)
+    monkeypatch.setattr("streamdpc_connectors.streams.idleness.LEAST_SILENCE_SECONDS", 1)
     rig, feed, port = make_rig(partitions=1), feeds(1, 200)["pump-0"], free_port()
     stamps = [int(1000 * time.time()) - 3_600_000 + t for t in range(200)]
 

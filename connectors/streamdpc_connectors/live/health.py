@@ -11,10 +11,11 @@ _STOP_SECONDS = 10
 
 
 class Health:
-    def __init__(self) -> None:
+    def __init__(self, source: str = "its source") -> None:
+        self._source = source
         self.polled_at = self.turned_at = self.progressed_at = monotonic()
         self.stopped_at: float | None = None
-        self.is_compiling = False
+        self.is_compiling, self.patience = False, UNREADY_SECONDS
         self.obstacle: str | None = "the worker is starting"  # why it makes no progress
         self.preparing: str | None = None  # the progress that it makes, if not yet on new rows
 
@@ -44,13 +45,13 @@ class Health:
         return 0.0 if self.is_compiling else monotonic() - self.progressed_at
 
     def stall(self) -> str:
-        why = self.obstacle or "the worker is waiting for Kafka"
+        why = self.obstacle or f"the worker is waiting for {self._source}"
         return f"no progress for {self.stalled_seconds():.0f} s: {why}"
 
     def why_unhealthy(self) -> str | None:
         return self.stall() if self.stalled_seconds() > UNHEALTHY_SECONDS else None
 
     def why_unready(self) -> str | None:
-        if self.stalled_seconds() > UNREADY_SECONDS:
+        if self.stalled_seconds() > self.patience:
             return self.stall()
         return self.obstacle or self.preparing or (self.stopped_at and "stopping") or None

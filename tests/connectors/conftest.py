@@ -76,7 +76,9 @@ def rig(make_rig):
 
 @pytest.fixture
 def serve():
-    """Start a server of JSON on loopback. ``answer`` gives each request its status and value."""
+    """Start a server of JSON on loopback. ``answer`` gives each request a status, a value
+    and perhaps headers.
+    """
     servers = []
 
     def start(answer, tls=None):
@@ -84,8 +86,10 @@ def serve():
             def do_GET(self):
                 self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
                 server.requests.append(self)
-                status, value = answer(self)
+                status, value, *headers = answer(self)
                 self.send_response(status)
+                for header in dict(*headers).items():
+                    self.send_header(*header)
                 self.end_headers()
                 self.wfile.write(json.dumps(value).encode())
 

@@ -1,4 +1,4 @@
-"""Save a partition's streams as they were at one offset, while scoring goes on.
+"""Save a host's streams as they were at one moment, while scoring goes on.
 
 A stream is saved when its turn comes, or just before it next changes if that is sooner. The body is
 a run of frames, each a length (u32) and then one stream, compressed with Zstandard.

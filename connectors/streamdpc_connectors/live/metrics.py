@@ -1,6 +1,6 @@
 """The worker's Prometheus metrics, and the health checks that are served beside them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from time import monotonic
 from typing import Any, NamedTuple
@@ -10,10 +10,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, make_wsgi_app, 
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from streamdpc_connectors.kafka.batch import Batch
-from streamdpc_connectors.kafka.health import Health
-from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.live.health import Health
 from streamdpc_connectors.streams.errors import WorkerError
+from streamdpc_connectors.streams.host import Host, News
 
 _BY_PARTITION = {
     "lag": "Messages behind the end of the input",
@@ -26,7 +25,7 @@ _MOST_NAMED = 20  # silent streams of a partition: each is a time series
 
 class _Reading(NamedTuple):
     partition: str
-    values: tuple[int, ...]  # as in _BY_PARTITION
+    values: tuple[int | None, ...]  # as in _BY_PARTITION
     silences: dict[str, float]
 
 
@@ -41,7 +40,7 @@ class Metrics(Collector):
 
         self._rows = counter("rows", "Rows scored")
         self._alarms = counter("alarms", "Rows that were alarms")
-        self._dead_letters = counter("dead_letters", "Messages sent to the dead-letter topic")
+        self.dead_letters = counter("dead_letters", "Messages that could not be used")
         self._late_readings = counter("late_readings", "Readings that missed their interval")
         self._refit_seconds = counter("refit_seconds", "Time spent refitting")
         registry.register(self)
@@ -57,25 +56,35 @@ class Metrics(Collector):
             "streamdpc_dropped_notifications", "Messages that were given up", registry=registry
         ).set_function(dropped)
 
-    def count(self, batch: Batch) -> None:
-        self._rows.inc(len(batch.scored))
-        self._alarms.inc(len(batch.alarms()))
-        self._dead_letters.inc(len(batch.dead))
-        self._late_readings.inc(batch.news.late_readings)
-        self._refit_seconds.inc(batch.news.refit_seconds)
-        self._evictions.inc(len(batch.news.evictions))
-        self._refused_rows.inc(batch.news.refused_rows)
+    def count(self, news: News, n_rows: int, n_alarms: int) -> None:
+        for counter, amount in (
+            (self._rows, n_rows),
+            (self._alarms, n_alarms),
+            (self._late_readings, news.late_readings),
+            (self._refit_seconds, news.refit_seconds),
+            (self._evictions, len(news.evictions)),
+            (self._refused_rows, news.refused_rows),
+        ):
+            if amount:
+                counter.inc(amount)
 
-    def measure(self, partitions: Iterable[tuple[Partition, int]]) -> None:
-        """Take the gauges from these partitions, each with the end of its input."""
-        self._readings = [_read(*pair) for pair in partitions]
+    def measure(self, hosts: Iterable[tuple[str, Host, int]]) -> None:
+        """Take the gauges from these hosts, each with its partition's name and its lag."""
+        self._readings = [_read(*each) for each in hosts]
+
+    def set_counts(self, streams: Mapping[str, int], incidents: Mapping[str, int]) -> None:
+        """Like `measure`, for a source that knows only these of each partition."""
+        self._readings = [
+            _Reading(p, (None, n, incidents[p], None), {}) for p, n in streams.items()
+        ]
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         readings = self._readings
         for i, (name, about) in enumerate(_BY_PARTITION.items()):
             gauge = GaugeMetricFamily(f"streamdpc_{name}", about, labels=["partition"])
             for reading in readings:
-                gauge.add_metric([reading.partition], reading.values[i])
+                if (value := reading.values[i]) is not None:
+                    gauge.add_metric([reading.partition], value)
             yield gauge
         about = "Time since a message, for the streams that have been quiet longest"
         gauge = GaugeMetricFamily("streamdpc_silence_seconds", about, labels=["partition", "key"])
@@ -108,12 +117,11 @@ class Metrics(Collector):
             self._server.server_close()
 
 
-def _read(partition: Partition, end: int) -> _Reading:
-    silences = sorted(partition.idleness.silences(), key=lambda silence: not silence[2])
+def _read(partition: str, host: Host, lag: int) -> _Reading:
+    silences = sorted(host.idleness.silences(), key=lambda silence: not silence[2])
     n_silent = sum(is_silent for *_, is_silent in silences)
-    lag = max(end - partition.offset, 0)
     return _Reading(
-        str(partition.number),
-        (lag, len(partition.streams), partition.open_incidents(), n_silent),
+        partition,
+        (lag, len(host.streams), host.open_incidents(), n_silent),
         {(key or "")[:200]: round(s, 1) for key, s, _ in islice(silences, _MOST_NAMED)},
     )

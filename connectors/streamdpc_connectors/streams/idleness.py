@@ -1,7 +1,7 @@
-"""Tell how long each stream of a partition has been idle, though any device's clock may be wrong.
+"""Tell how long each stream of a host has been idle, though any device's clock may be wrong.
 
 No two devices' timestamps are trusted to agree. Each stream counts the time that passes by its own
-stamps, and the partition's clock is the furthest that any has counted. A jump counts for little,
+stamps, and the host's clock is the furthest that any has counted. A jump counts for little,
 and a stamp that goes back for nothing. So a clock that is off by years, or is reset, moves nothing.
 """
 
@@ -11,11 +11,15 @@ from dataclasses import astuple, dataclass, field
 from time import monotonic
 from typing import Any
 
-from streamdpc_connectors.alerts.silence import LEAST_SILENCE_SECONDS, PAUSE_DECAY, SILENT_PAUSES
-
+# A stream is silent after this many of its longest recent pauses.
+_SILENT_PAUSES, LEAST_SILENCE_SECONDS, PAUSE_DECAY = 3, 30, 0.999
 _LONGEST_STEP = 0.1  # of the timeout
 # Against a clock that races: an idle stream must also have missed this many turns.
 _MISSED_TURNS = 10
+
+
+def is_silence(seconds: float, longest_pause: float) -> bool:
+    return seconds > max(_SILENT_PAUSES * longest_pause, LEAST_SILENCE_SECONDS)
 
 
 @dataclass(slots=True)
@@ -23,7 +27,7 @@ class _Watch:
     stamp: int  # its highest, in milliseconds
     counted: float
     pause: float = 0.0
-    clock: float = 0.0  # the partition's clock and count of messages, when it was last heard
+    clock: float = 0.0  # the host's clock and count of messages, when it was last heard
     message: int = 0
     read_at: float = field(default_factory=monotonic)  # not saved, and decides nothing
 
@@ -64,8 +68,7 @@ class Idleness:
         """Yield, longest first: the seconds since a stream was read, and whether that is odd."""
         now = monotonic()
         for key, watch in self._watches.items():
-            usual = max(SILENT_PAUSES * watch.pause, LEAST_SILENCE_SECONDS)
-            yield key, now - watch.read_at, now - watch.read_at > usual
+            yield key, now - watch.read_at, is_silence(now - watch.read_at, watch.pause)
 
     def capture(self) -> dict[str, Any]:
         watches = [(key, *astuple(watch)[:-1]) for key, watch in self._watches.items()]

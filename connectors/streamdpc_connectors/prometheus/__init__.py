@@ -1,0 +1,1 @@
+"""Score Prometheus queries: their past, and then their present."""
