@@ -189,7 +189,7 @@ def test_scores_incidents_history_config_and_calls(source, request, tmp_path, se
         assert (own[0]["status"] == "warming_up") == (key != "pump-1")
         closed = [i for i in incidents if i["key"] == key and i["state"] == "closed"]
         assert [(i["start"], i["rows"], i["severity"], i["channels"]) for i in closed] == [
-            (own[i.first_row]["time"], i.rows, i.severity, i.to_dict()["channels"])
+            (format_time(round(i.start * 1e6)), i.rows, i.severity, i.to_dict()["channels"])
             for i in right.incidents
             if i.state == "closed"
         ]

@@ -111,7 +111,7 @@ def test_bare_readings_retained_values_and_a_sensor_that_reports_on_change(mosqu
     assert http_get(port, "/readyz")[0] == 200
     command.stop()
     status = CliRunner().invoke(main, ["status", f"--state={command._log.parent}/streamdpc-state"])
-    assert "200 rows of 5 channels (valve, c0" in status.stdout
+    assert "200 rows of 5 channels (c0, c1, c2, c3, valve)" in status.stdout
 
 
 def test_an_interval_closes_by_the_clock(mosquitto, start):
@@ -167,7 +167,7 @@ def test_tls_and_passwords(tmp_path, start, protocol):
         tmp_path / "s.pem"
     )
     subprocess.run(
-        [program("mosquitto_passwd"), "-bc", tmp_path / "users", "me", "s3cret"], check=True
+        [program("mosquitto_passwd"), "-c", "-b", tmp_path / "users", "me", "s3cret"], check=True
     )
     more = f"password_file {tmp_path}/users\ncertfile {tmp_path}/s.pem\nkeyfile {tmp_path}/s.pem"
     (tmp_path / "password").write_text("s3cret\n")

@@ -49,9 +49,7 @@ def run(tmp_path, monkeypatch):
             main, ["prometheus", f"--url={url}", *flags], catch_exceptions=False
         )
         assert result.exit_code == fails, result.stderr
-        result.rows = result.stdout and pd.read_csv(
-            io.StringIO(result.stdout), float_precision="round_trip"
-        )
+        result.rows = result.stdout and pd.read_csv(io.StringIO(result.stdout))
         return result
 
     return invoke
@@ -149,7 +147,7 @@ def test_it_follows_a_real_scrape_through_a_kill_and_an_outage(tmp_path, serve):
             command.stop()
         rows = pd.read_csv(out)
         whole = tmp_path / "whole.csv"
-        span = f"--since={rows.time.iloc[0]}", f"--until={rows.time.iloc[-1]}"
+        span = f"--since={rows.time.iloc[0]}", f"--until={rows.time.iloc[-1]}", "--delay=0s"
         with Command(
             tmp_path, *flags[:5], *span, "--warmup=60", "--key-label=job", "-o", whole
         ) as it:

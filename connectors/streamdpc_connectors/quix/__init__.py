@@ -19,7 +19,6 @@ from streamdpc_connectors.alerts.outbox import Outbox
 from streamdpc_connectors.live.monitor import Monitor
 from streamdpc_connectors.live.planning import plan_for
 from streamdpc_connectors.quix.journal import Journal
-from streamdpc_connectors.quix.watching import watch
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.config import DETECTOR_NAMES, Config
 from streamdpc_connectors.streams.errors import BadRecord
@@ -35,6 +34,8 @@ try:
     from quixstreams import State, message_context
     from quixstreams.dataframe import StreamingDataFrame
     from quixstreams.models import Topic
+
+    from streamdpc_connectors.quix.watching import watch
 except ImportError as error:
     raise ImportError("this needs Quix Streams: pip install 'streamdpc[quix]'") from error
 

@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from quixstreams.processing.context import CheckpointNotInitialized
+
 from streamdpc_connectors.live.monitor import Monitor
 from streamdpc_connectors.quix.journal import Journal
 
@@ -20,7 +22,7 @@ def watch(monitor: Monitor, context: Any, cache: Mapping[Any, Journal]) -> None:
             time.sleep(1)
             try:
                 checkpoint = context.checkpoint
-            except RuntimeError:  # the application has not started
+            except CheckpointNotInitialized:  # the application has not started
                 continue
             if checkpoint is not last:
                 monitor.health.turn()
