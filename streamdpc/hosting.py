@@ -3,7 +3,8 @@
 They import nothing else that is private. This module is not public either: it changes with them.
 """
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -22,7 +23,9 @@ from streamdpc._validation import whole
 from streamdpc.detector import DPCDetector
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
+from streamdpc.engine.intake import totals
 from streamdpc.engine.intake.channels import MAX_CHANNELS
+from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.settings import CHANGEABLE, Settings
 from streamdpc.incidents import Incident, Tracker
 from streamdpc.verdicts import Verdicts
@@ -134,6 +137,21 @@ def let_go(detector: DPCDetector, names: list[Hashable]) -> None:
 def off_when_names(detector: DPCDetector) -> set[str]:
     condition = detector._feed.engine.off_when
     return condition.names if condition else set()
+
+
+def is_total(readings: Array) -> bool:
+    """Say whether the detector would take these for a running total."""
+    return totals.changes_of_total(readings, np.arange(len(readings))) is not None
+
+
+def renamed_condition(text: str, rename: Callable[[str], str]) -> str:
+    for name in Condition(text).names:
+        text = re.sub(
+            rf"(?<![\w.]){re.escape(name)}(?=[\"']?\s*[<>=!])",
+            rename(name).replace("\\", r"\\"),
+            text,
+        )
+    return text
 
 
 class Progress(NamedTuple):

@@ -6,7 +6,7 @@ import pytest
 
 from streamdpc import DPCDetector
 from tests.situations import blamed, pump, run, wander
-from tests.synthetic import rows, verdicts
+from tests.synthetic import ar_factor, rows, verdicts
 
 
 @pytest.fixture(params=range(3))
@@ -99,3 +99,24 @@ def test_a_prices_reconstruction_is_its_log_return():
     for verdict, row in zip(got[300:], returns[300:], strict=True):
         squares = sum((row[j] - value) ** 2 for j, value in verdict.reconstruction.items())
         assert verdict.reconstruction_error == pytest.approx(squares)
+
+
+@pytest.mark.parametrize("first_hour", [0, 10])
+@pytest.mark.parametrize("night", [0.0, np.nan])
+@pytest.mark.parametrize("minutes", [1, 5])
+def test_a_solar_inverter_is_calm_after_its_first_night_and_a_dead_noon_is_not(
+    minutes, night, first_hour
+):
+    rng, day = np.random.default_rng(first_hour), 1440 // minutes
+    t = np.arange(12 * day) + first_hour * day // 24
+    clouds = rng.uniform(0.4, 1, 14)[t // day] + 0.1 * ar_factor(rng, len(t), 0.98)
+    sun = np.clip(-np.cos(2 * np.pi * t / day), 0, None) * clouds.clip(0.1, 1)
+    power = 5000 * sun * (1 + 0.005 * rng.normal(size=(2, len(t))))
+    total = np.cumsum(power[1]) * minutes / 60_000
+    today = total - total[np.maximum(t // day * day - t[0], 0)]
+    X = np.c_[np.where(sun > 0, power, night).T, today, 9000 + total].round(2)
+    noon = np.flatnonzero((t // day == 10) & (abs(t % day / day - 0.5) < 0.1))
+    X[noon, 0] = night
+    alarms = DPCDetector().process_many(X, times=1_700_006_400 + 60.0 * minutes * t).is_anomaly
+    assert alarms[2 * day : noon[0]].mean() < 0.02
+    assert alarms[noon].mean() > 0.5

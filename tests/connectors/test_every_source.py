@@ -134,15 +134,13 @@ def prometheus(run, spans):
         for key, X in DATA.items()
         for j, name in enumerate(CHANNELS)
     }
-    server, records, incidents = run.stack.enter_context(Prometheus(run.folder, samples)), [], []
+    server = run.stack.enter_context(Prometheus(run.folder, samples))
     for _, stop in spans:
         asked = '--query={__name__=~"c."}', "--key-label=unit", f"--since={START}"
         outputs = "--state=s", "-o", "out.jsonl", "--incidents=incidents.jsonl"
         until = f"--until={START + 60 * (stop - 1)}"
         assert not run("prometheus", "--url", server.url, *asked, until, *outputs).process.wait()
-        records += lines_of(run.folder / "out.jsonl")
-        incidents += lines_of(run.folder / "incidents.jsonl")
-    return records, incidents
+    return (lines_of(run.folder / name) for name in ("out.jsonl", "incidents.jsonl"))
 
 
 class Run:

@@ -12,8 +12,10 @@ from examples.local_broker import free_port
 from streamdpc import DPCDetector
 from streamdpc_connectors import Layout
 from streamdpc_connectors.cli import main
+from streamdpc_connectors.live.folder import Folder
 from streamdpc_connectors.mqtt.journal import Entry, Journal
 from streamdpc_connectors.mqtt.payloads import fields_in
+from streamdpc_connectors.mqtt.source import Topics
 from streamdpc_connectors.mqtt.topics import Outlet, Pattern
 from tests.connectors.kafka.rig import SMALL, feeds, http_get, wait_for
 from tests.connectors.servers import Command, Mosquitto, metric, program
@@ -114,6 +116,27 @@ def test_bare_readings_retained_values_and_a_sensor_that_reports_on_change(mosqu
     assert "200 rows of 5 channels (c0, c1, c2, c3, valve)" in status.stdout
 
 
+def test_an_old_retained_value_does_not_replace_a_newer_reading(mosquitto, start, tmp_path):
+    peer, topic = mosquitto.peer("streamdpc/#"), "plant/{key}/{name}"
+    peer.send([("plant/a/set", "10")], retain=True)
+    for n, message in enumerate(
+        [("plant/a/set", "20"), ("plant/a/flow", {"value": 1, "ts": 9})], 1
+    ):
+        command = start(mosquitto.url, topic=topic).says("reading")
+        peer.send([message])
+        peer.under(SCORES, n)  # which a pause closes, even with a time of its own
+        command.stop()
+    (stream,) = Folder(tmp_path / "streamdpc-state").streams()
+    assert stream.gatherer.carried == {"set": 20, "flow": 1}
+
+
+def test_a_batch_goes_on_past_a_metric_of_text(mosquitto, start):
+    peer, text = mosquitto.peer("streamdpc/#"), TELEGRAF | {"fields": {"uptime": "1 day"}}
+    start(mosquitto.url).says("reading")
+    peer.send([("plant/a", {"metrics": [text, TELEGRAF]})])
+    assert peer.under(SCORES, 1)[0]["time"] == 9
+
+
 def test_an_interval_closes_by_the_clock(mosquitto, start):
     peer = mosquitto.peer("streamdpc/#")
     start(mosquitto.url, "--interval=200ms", topic="plant/{key}/{name}").says("reading")
@@ -209,6 +232,7 @@ TELEGRAF = {
     ("payload", "name", "fields"),
     [
         (b" 21,5\r\n", "t", [{"t": 21.5}]),
+        (b"ON", "t", [{"t": 1.0}]),
         (b"true", "t", [{"t": 1.0}]),
         (b"[1, 2]", "t", [{"t.0": 1, "t.1": 2}]),
         ({"value": 2, "unit": "C", "ts": 5}, "t", [{"ts": 5, "t": 2}]),
@@ -228,6 +252,9 @@ def test_topics():
     assert Pattern("{key}/+/{key}/{name}/#").match("a/x/b/t") == ("a/b", "t")
     assert Pattern("a.b/{key}").match("axb/k") is Pattern("a/{key}").match("a/k/set") is None
     assert Outlet("", "out/{key}").of("a+#\0\uffff") == "out/a%2B%23%00%EF%BF%BF"
+    assert Topics(["{key}/{name}"]).filters == ["+/+"]  # which has the control topic too
+    with pytest.raises(ValueError, match="overlap"):
+        Topics(["z/{key}", "z/+/#"])
     for text in ("plant/x{key}", "#/a", "plant/{id}", ""):
         with pytest.raises(ValueError, match="whole level"):
             Pattern(text)

@@ -77,11 +77,22 @@ def test_series_that_come_and_go(server, run):
         (["--query=load", "--max-series=2"], "there are 3 series, and the limit is 2"),
         (["--query=load", "--key-label=core", "--max-streams=2"], "'core' has more than 2 values"),
         (["--query=nothing"], "no series"),
+        (["--query=a=load", "--query=a=2 * load"], "name the queries apart"),
         (["--query=load + on() load"], "duplicate series"),
     ],
 )
 def test_refusals(server, run, flags, cause):
     assert cause in run(server.url, *flags, *SPAN, fails=True).stderr.splitlines()[-1]
+
+
+def test_metrics_keep_apart_and_a_query_may_be_added_but_not_dropped(server, run, tmp_path):
+    both, early = '--query=a={__name__=~"load|busy"} offset 1m', f"--until={SECONDS[600]:.0f}"
+    run(server.url, both, SPAN[0], early, "--state=s")
+    status = CliRunner().invoke(main, ["status", "--state=s"]).stdout
+    assert '4 channels (a.busy{pod="old"}, a.load{core="0"}' in status
+    said = run(server.url, both, "--query=laod", *SPAN, "--state=s").stderr
+    assert "'laod' has given no series" in said
+    assert "begin a new --state" in run(server.url, both, *SPAN, "--state=s", fails=True).stderr
 
 
 def test_a_wrong_url(server, run):

@@ -5,6 +5,7 @@ import click
 from streamdpc_connectors.cli.control import accept, rebaseline
 from streamdpc_connectors.cli.demo import demo
 from streamdpc_connectors.cli.fit import fit
+from streamdpc_connectors.cli.inspect import inspect
 from streamdpc_connectors.cli.mqtt import mqtt
 from streamdpc_connectors.cli.notify import notify
 from streamdpc_connectors.cli.prometheus import prometheus
@@ -26,6 +27,7 @@ from streamdpc_connectors.cli.topics import kafka, publish
         notify,
         mqtt,
         prometheus,
+        inspect,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

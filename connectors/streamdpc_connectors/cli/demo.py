@@ -19,7 +19,7 @@ def demo(plot: str, report: str | None, sample: str | None) -> None:
         with session():
             write_sample(sample)
         return
-    check_outputs("", plot=plot, report=report)
+    check_outputs([], plot=plot, report=report)
     with session():
         import numpy as np
         from river.datasets import SP500Stocks

@@ -1,6 +1,5 @@
 """streamdpc fit"""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -38,38 +37,31 @@ _MODEL = options.Flags(
 @click.option("--plots", metavar="FOLDER", help="Draw the fit into this folder.")
 @options.strict
 @options.FIELDS
+@options.STREAMS
 @options.FILE
 def fit(
-    file: str,
+    file: tuple[str, ...],
     robust: bool | None,
     differencing: str | None,
     outliers: str | None,
     factors: str | None,
     reconstruction: str | None,
     plots: str | None,
-    strict: bool,
     **flags: Any,
 ) -> None:
     """Fit dynamic principal components to the whole of FILE, and print a summary."""
     check_outputs(file, factors=factors, reconstruction=reconstruction, outliers=outliers)
     if outliers and robust is False:
         raise click.UsageError("--outliers needs the robust fit")
-    with session(file):
+    with session():
         import numpy as np
 
         from streamdpc import DPC, SDPC
-        from streamdpc_connectors import Layout
-        from streamdpc_connectors.files.blocks import Faults
-        from streamdpc_connectors.files.description import Overrides
-        from streamdpc_connectors.files.reader import read_blocks
-        from streamdpc_connectors.files.text import Source
         from streamdpc_connectors.files.whole import WholeFile, write_outliers, write_table
         from streamdpc_connectors.streams.times import seconds_of
 
-        layout, given = Layout(**options.FIELDS.take(flags)), Overrides(**options.FILE.take(flags))
-        with closing(Source(file)) as source:
-            described, blocks = read_blocks(source, layout, given, Faults(strict))
-            panel = WholeFile(blocks)
+        with options.opened(file, flags) as feed:
+            panel = WholeFile(feed.rows())
         if differencing:
             panel.difference(differencing)
         model = (SDPC if robust or outliers else DPC)(**_MODEL.take(flags)).fit(panel)
@@ -84,7 +76,7 @@ def fit(
         if plots:
             from streamdpc import plot
 
-            seconds = np.array([seconds_of(t, described.layout.day_first) for t in panel.times])
+            seconds = np.array([seconds_of(t, panel.day_first) for t in panel.times])
             if np.isfinite(seconds).all():
                 panel.index = (1e6 * seconds).astype("datetime64[us]")
             figures = {

@@ -1,8 +1,8 @@
 """The flags that commands share. A flag that is not given leaves the library's own default."""
 
 import csv
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ class Flags:
 
     def take(self, values: dict[str, Any]) -> dict[str, Any]:
         names = [parameter.name for parameter in self(click.Command(None)).params]
-        return given({name: values.pop(name) for name in names})
+        return given({name: values.pop(name, None) for name in names})
 
 
 def given(values: dict[str, Any]) -> dict[str, Any]:
@@ -142,6 +142,11 @@ FILE = Flags(
     option("--order", type=click.Choice(["as-is", "reverse"]), help="[default: oldest first]"),
     option("--sheet", metavar="NAME|N", help="A workbook's sheet. [default: the longest]"),
     option("--unnamed", type=click.Choice(["first", "last"]), help="What a short header lacks."),
+    option(
+        "--files",
+        type=click.Choice(["follow", "join", "streams"]),
+        help="Several files are one feed in turn, sensors, or machines. [default: found]",
+    ),
 )
 
 
@@ -205,5 +210,25 @@ fail_on = option(
     help="Exit with 3 if there was such an incident, or a graver one.",
 )
 strict = option("--strict", is_flag=True, help="Stop at the first broken row.")
-INPUT = click.Path(exists=True, dir_okay=False, allow_dash=True)
-file_argument = click.argument("file", type=INPUT)
+INPUT = click.Path(exists=True, allow_dash=True)
+file_argument = click.argument("file", nargs=-1, required=True, type=INPUT)
+
+
+@contextmanager
+def opened(paths: Sequence[str], flags: dict[str, Any]) -> Iterator[Any]:
+    """Take the flags that say how to read files, and give their `Feed`."""
+    from streamdpc_connectors import Layout
+    from streamdpc_connectors.files.blocks import Faults
+    from streamdpc_connectors.files.description import Overrides
+    from streamdpc_connectors.files.feed import Feed
+
+    fields = FIELDS.take(flags) | STREAMS.take(flags)
+    if "name_field" in fields:
+        fields.setdefault("interval", "auto")
+    layout, overrides = (
+        Layout(**fields),
+        Overrides(**FILE.take(flags), budget=flags.pop("budget", None)),
+    )
+    faults = Faults(flags.pop("strict", False), quiet=bool(overrides.budget))
+    with closing(Feed(paths, lambda: layout, overrides, faults)) as feed:
+        yield feed

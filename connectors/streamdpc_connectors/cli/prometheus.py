@@ -55,8 +55,7 @@ def prometheus(
     """Score Prometheus queries. Without --until it goes on, and serves /metrics on port 9877."""
     wanted, asked = options.OUTPUTS.take(flags), _QUERIES.take(flags)
     paths = {name: path for name, path in wanted.items() if name != "form"}
-    for source_path in ("", *filter(None, [known, flags["history"]])):
-        check_outputs(source_path, **paths)
+    check_outputs([known, flags["history"]], **paths)
     is_live = "until" not in asked
     if is_live and (known or fail_on or wanted.keys() & {"plot", "report"}):
         raise click.UsageError(
@@ -84,7 +83,7 @@ def prometheus(
             listed = read_known(known, queries.key_label) if known else None
             backtester = Backtester(source.host, listed, known) if known else None
             with closing(Outputs(", ".join(queries.query), backtester, **wanted)) as outputs:
-                outputs.appends = is_live and source.resumes
+                outputs.appends = source.resumes
                 last = source.run(outputs.add, outputs.add_closed)
                 for line in (
                     [] if is_live else outputs.finish(source.host, last, goes_on=bool(state))

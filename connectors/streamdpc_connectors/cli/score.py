@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,13 @@ import click
 from click import option
 
 from streamdpc_connectors.cli import config, options
-from streamdpc_connectors.cli.terminal import check_outputs, naming, progress, say, session
+from streamdpc_connectors.cli.terminal import check_outputs, progress, say, session
 
 logger = logging.getLogger("streamdpc")
 
 
 @click.command(short_help="Score files, and find their incidents.")
-@click.argument("file", nargs=-1, required=True, type=options.INPUT)
+@options.file_argument
 @options.OUTPUTS
 @option("--state", metavar="FILE", help="Carry on from this file, and save to it at the end.")
 @option("--max-streams", type=click.IntRange(1), default=1000, show_default=True)
@@ -46,12 +47,11 @@ def score(
     history: str | None,
     **flags: Any,
 ) -> None:
-    """Score each row of each FILE (CSV, JSON, Parquet or a workbook; - for standard input)."""
+    """Score each row of each FILE (CSV, JSON, Parquet, a workbook, a folder, a zip, or -)."""
     wanted = options.OUTPUTS.take(flags)
     alerts = options.given({"outbox": state and f"{state}.outbox"}) | options.ALERTS.take(flags)
     paths = {name: path for name, path in wanted.items() if name != "form"}
-    for source_path in (*file, *filter(None, [known, history])):
-        check_outputs(source_path, **paths, state=state, outbox=alerts.get("outbox"))
+    check_outputs([*file, known, history], **paths, state=state, outbox=alerts.get("outbox"))
     if labels and known:
         raise click.UsageError("give --labels or --known, and not both")
     with session(), ExitStack() as stack:
@@ -59,19 +59,19 @@ def score(
         from streamdpc_connectors.alerts.silence import Watch
         from streamdpc_connectors.files.blocks import Faults
         from streamdpc_connectors.files.description import Overrides
-        from streamdpc_connectors.files.guess_table import OnlyHeader
+        from streamdpc_connectors.files.feed import Feed, naming
         from streamdpc_connectors.files.history import read_history
         from streamdpc_connectors.files.known import Backtester, read_known
         from streamdpc_connectors.files.outputs import Outputs
-        from streamdpc_connectors.files.reader import read_blocks
         from streamdpc_connectors.files.scoring import FileScorer
         from streamdpc_connectors.files.state import RunState
-        from streamdpc_connectors.files.text import Source
         from streamdpc_connectors.streams.saved import locked
 
         if state:
             stack.enter_context(locked(Path(state)))
         fields = options.FIELDS.take(flags) | options.STREAMS.take(flags)
+        if "name_field" in fields and not (state and Path(state).exists()):
+            fields.setdefault("interval", "auto")
         reading = options.FILE.take(flags) | options.given({"labels": labels})
         path_of_state = Path(state) if state else None
         run = RunState(
@@ -96,33 +96,30 @@ def score(
         outbox.start()
         stack.callback(outbox.close)
         faults, interruption = Faults(strict), _Interruption()
-        skips_seen = bool(state) or len(file) > 1
+        feed = stack.enter_context(
+            closing(Feed(file, lambda: run.layout, given, faults, lambda: not run.streams))
+        )
+        skips_seen = bool(state) or len(feed.members) > 1
         scorer = FileScorer(run, faults, normal_until, skips_seen, "report" in wanted)
         try:
-            for path in (path for path in file if not interruption.signal):
-                with naming(path), closing(Source(path)) as source, closing(Watch(outbox)) as watch:
-                    try:
-                        described, blocks = read_blocks(
-                            source, run.layout, given, faults, True, may_reshape=not run.streams
-                        )
-                    except OnlyHeader:
-                        if not skips_seen:
-                            raise
-                        logger.warning("%s has a header and no rows", path)
-                        continue
-                    scorer.check(described)
-                    with (
-                        progress(source.size, outputs.is_on_terminal) as bar,
-                        interruption.caught(),
-                    ):
-                        for scored in scorer.score(described, interruption.between(blocks)):
+            inputs = stack.enter_context(closing(feed.inputs(may_be_empty=skips_seen)))
+            for each in takewhile(lambda _: not interruption.signal, inputs):
+                with naming(each.name), closing(Watch(outbox)) as watch:
+                    scorer.check(each.described)
+                    blocks = interruption.between(each.blocks)
+                    with progress(each.size, outputs.is_on_terminal) as bar, interruption.caught():
+                        for scored in scorer.score(each.described, blocks):
                             outputs.add(scored)
                             outbox.tell(scored.verdicts.incidents, scorer.layout.day_first)
-                            for part in scored.parts if source.live else ():
+                            for part in scored.parts if each.is_live else ():
                                 watch.hear(part.stream.key)
                             bar.update(
-                                source.position() - bar.n if source.size else len(scored.verdicts)
+                                each.position() - bar.n if each.size else len(scored.verdicts)
                             )
+            if faults.count and not scorer.has_rows:
+                raise ValueError(f"{feed.members[0].name}: {faults.no_rows}")
+            if feed.arrangement in ("join", "streams"):  # a later run may have just one file
+                run.reading["files"] = feed.arrangement
             for scored in scorer.finish():
                 outputs.add(scored)
                 outbox.tell(scored.verdicts.incidents, scorer.layout.day_first)

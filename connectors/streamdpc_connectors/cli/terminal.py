@@ -5,8 +5,9 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import click
@@ -43,7 +44,7 @@ class _Notices(logging.Handler):
 
 
 @contextmanager
-def session(source: str | None = None, timestamps: bool = False) -> Iterator[None]:
+def session(timestamps: bool = False) -> Iterator[None]:
     """Run a command: show the library's notices, and end every expected failure in one line."""
     from streamdpc.hosting import on_compile
     from streamdpc_connectors.streams.errors import WorkerError
@@ -53,10 +54,7 @@ def session(source: str | None = None, timestamps: bool = False) -> Iterator[Non
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with (
-            on_compile(lambda: logger.info("compiling for this machine, once (a minute or two)")),
-            naming(source),
-        ):
+        with on_compile(lambda: logger.info("compiling for this machine, once (a minute or two)")):
             yield
     except BrokenPipeError:  # quietly, and with the status that a shell gives for SIGPIPE
         with suppress(OSError, ValueError):
@@ -71,18 +69,6 @@ def session(source: str | None = None, timestamps: bool = False) -> Iterator[Non
         raise click.ClickException(str(error)) from None
     finally:
         logger.removeHandler(handler)
-
-
-@contextmanager
-def naming(source: str | None) -> Iterator[None]:
-    """Put the input's name in front of what is wrong with it."""
-    from streamdpc_connectors.streams.errors import InputError
-
-    try:
-        yield
-    except InputError as error:
-        name = "standard input" if source == "-" else source
-        raise click.ClickException(f"{name}: {error}") from None
 
 
 def on_stop(stop: Callable[[], None]) -> None:
@@ -104,7 +90,7 @@ def progress(total: int | None, hidden: bool = False) -> Any:
     return tqdm(total=total, unit=unit, unit_scale=True, leave=False, disable=hidden or None)
 
 
-def check_outputs(source: str, **outputs: str | None) -> None:
+def check_outputs(sources: Iterable[str | None], **outputs: str | None) -> None:
     """Refuse, before any work, to write over the input or to write two things to one file."""
 
     def identity(path: str) -> Any:
@@ -114,13 +100,19 @@ def check_outputs(source: str, **outputs: str | None) -> None:
             return os.path.realpath(path)
         return status.st_dev, status.st_ino
 
-    taken = {identity(source): "the input"}
+    inputs = [source for source in sources if source]
+    taken = {identity(source): "the input" for source in inputs}
     for name, path in outputs.items():
         if path in (None, "-", os.devnull):
             continue
         assert path
         if identity(path) in taken:
             raise click.UsageError(f"--{name} {path} would overwrite {taken[identity(path)]}")
+        for folder in filter(os.path.isdir, inputs):
+            if Path(path).resolve().is_relative_to(Path(folder).resolve()):
+                raise click.UsageError(
+                    f"--{name} {path} is inside the input {folder}: put it elsewhere"
+                )
         if not os.path.isdir(os.path.dirname(os.path.abspath(path))):
             raise click.UsageError(f"--{name} {path}: there is no such folder")
         if name == "plot" and not path.lower().endswith((".png", ".svg", ".pdf", ".jpg")):

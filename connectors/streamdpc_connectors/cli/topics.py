@@ -2,7 +2,8 @@
 
 import logging
 import os
-from contextlib import closing
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -124,27 +125,31 @@ def kafka(**flags: Any) -> None:
 @options.FIELDS
 @options.FILE
 def publish(
-    file: str, topic: str, key: str | None, rate: float | None, strict: bool, **flags: Any
+    file: tuple[str, ...], topic: str, key: str | None, rate: float | None, **flags: Any
 ) -> None:
     """Replay FILE into a topic, one JSON message a row."""
     servers, client_options = connection(flags)
-    with session(file):
+    with session():
         from streamdpc_connectors import Layout
-        from streamdpc_connectors.files.blocks import Faults
-        from streamdpc_connectors.files.description import Overrides
-        from streamdpc_connectors.files.reader import read_blocks
-        from streamdpc_connectors.files.text import Source
+        from streamdpc_connectors.files.feed import naming
         from streamdpc_connectors.kafka import publishing
         from streamdpc_connectors.kafka.clients import Clients
         from streamdpc_connectors.streams.rows import Row
 
-        fields, given = options.FIELDS.take(flags), Overrides(**options.FILE.take(flags))
-        # Readings are sent as they are. The interval is there because a layout of them has one.
-        layout = Layout(**fields, **options.given(flags), interval=flags["name_field"] and 1)
-        with closing(Source(file)) as source:
-            blocks = read_blocks(source, layout, given, Faults(strict))[1]
-            rows = (map(Row, block.keys, block.times, block.readings()) for block in blocks)
+        # Named readings are sent as they are. The interval is there since such a layout has one.
+        named = {name: flags[name] for name in ("key_field", "name_field", "value_field")}
+        layout = Layout(**options.given(named), interval=named["name_field"] and 1)
+
+        def blocks(feed: Any) -> Iterator[Any]:
+            for each in feed.inputs(gathers=False) if layout.name_field else ():
+                with naming(each.name):
+                    yield from each.blocks
+            yield from () if layout.name_field else (block for _, block in feed.rows())
+
+        with options.opened(file, flags) as feed:
+            rows = (map(Row, block.keys, block.times, block.readings()) for block in blocks(feed))
+            first: Any = next(rows, [])  # so that a file that cannot be read is said first
             sent = publishing.publish(
-                Clients(servers, client_options), topic, rows, layout, key, rate
+                Clients(servers, client_options), topic, chain([first], rows), layout, key, rate
             )
         say(f"{sent} messages sent to {topic}")

@@ -92,15 +92,25 @@ def backwards(blocks: Iterable[Block]) -> Iterator[Block]:
 class Faults:
     """Reports each broken row, or stops at the first."""
 
-    def __init__(self, strict: bool) -> None:
-        self.strict = strict
-        self.count = 0
+    def __init__(self, strict: bool, quiet: bool = False) -> None:
+        self.strict, self.count, self._first = strict, 0, ""
+        self.place = ""  # the file, where there are several
+        self._most_reports = 0 if quiet else _MOST_REPORTS
+
+    @property
+    def no_rows(self) -> str:
+        return (
+            f"every line was skipped; the first is {self._first}"
+            if self.count
+            else "it has no rows"
+        )
 
     def report(self, line: int, reason: object) -> None:
         if self.strict:
             raise InputError(f"line {line}: {reason}")
         self.count += 1
-        if self.count <= _MOST_REPORTS:
-            logger.warning("line %d: %s; skipped", line, reason)
-        if self.count == _MOST_REPORTS:
+        self._first = self._first or f"line {line}: {reason}"
+        if self.count <= self._most_reports:
+            logger.warning("%sline %d: %s; skipped", self.place, line, reason)
+        if self.count == self._most_reports:
             logger.warning("further broken rows are only counted")

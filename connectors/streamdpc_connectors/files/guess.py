@@ -1,12 +1,14 @@
 """Look once at a bounded sample, and say what each field is."""
 
 import logging
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
+from streamdpc_connectors.files.dating import date_in, is_partial
 from streamdpc_connectors.files.description import Description, Overrides
 from streamdpc_connectors.files.guess_header import INDEX
 from streamdpc_connectors.streams.counters import ROWS_TO_TELL, bookkeeping
@@ -22,11 +24,37 @@ from streamdpc_connectors.streams.times import (
     parse_time,
     seconds_of,
 )
-from streamdpc_connectors.streams.values import to_number
+from streamdpc_connectors.streams.values import FAULT, STATES, to_number
 
 logger = logging.getLogger("streamdpc")
 
 Sample = Sequence[dict[str, Any]]
+
+TEXT, _REMARKS = "text", "remarks"  # why a field is left out: so far, and for good
+_STATUS = re.compile(r"status|comment|note|message|remark|description", re.IGNORECASE)
+_ABOUT_THE_LINE = ("interval", "cpu")  # where they never change
+_UNCLEAR = (
+    "{!r} could be day first or month first, so the detector does without the dates: pass "
+    "--day-first or --month-first"
+)
+
+
+def respelled(name: str, names: Collection[str]) -> str:
+    """Return the field that a flag means: in any letter case, where only one fits."""
+    if any(covers([name], other) for other in names):
+        return name
+    fits = {other[: len(name)] for other in names if covers([name.lower()], other.lower())}
+    return fits.pop() if len(fits) == 1 else name
+
+
+def respelled_layout(layout: Layout, names: Collection[str], with_channels: bool) -> Layout:
+    lists = ("time_column", *("ignore", "columns") * with_channels)
+    changes: dict[str, Any] = {
+        n: [respelled(name, names) for name in getattr(layout, n)] for n in lists
+    }
+    for role in ("key_field", *("name_field", "value_field") * bool(layout.name_field)):
+        changes[role] = getattr(layout, role) and respelled(getattr(layout, role), names)
+    return replace(layout, **changes)
 
 
 def guess_fields(
@@ -37,11 +65,13 @@ def guess_fields(
     wider: Callable[[], Sample],
 ) -> None:
     """Fill in the description's layout, channels and order. ``wider`` samples the whole file."""
-    described.channels, described.left_out = [], {}
+    described.channels, described.left_out, described.states, described.sparse = [], {}, [], []
     names = described.names or list(dict.fromkeys(name for row in sample for name in row))
-    _check_names(names, layout, given, closed=described.kind != "JSON Lines")
+    layout = respelled_layout(layout, names, with_channels=not layout.name_field)
+    given = replace(given, labels=given.labels and respelled(given.labels, names))
+    check_names(names, layout, given, closed=described.kind != "JSON Lines")
     if column := given.labels:
-        if "text" in {_kind(column, sample, sample, described.decimal)}:
+        if _kind(column, sample, sample, described.decimal) in (TEXT, _REMARKS):
             raise InputError(f"--labels: {column!r} must hold 0 and 1, or true and false")
         described.labels = column if column in names else None
         layout = replace(
@@ -60,6 +90,9 @@ def guess_fields(
         for name in free
         if name not in layout.columns and name != given.labels
     }
+    for name in (name for name, kind in kinds.items() if kind == TEXT and not _STATUS.search(name)):
+        further = wider() if not layout.name_field else ()  # its readings may begin later
+        kinds[name] = _kind(name, further, (), described.decimal) and TEXT if further else TEXT
     time = list(layout.time_column) or _time_fields(kinds, sample, layout)
     if layout.interval and not time:
         raise InputError("--interval needs each record's time: pass --time-column")
@@ -72,16 +105,22 @@ def guess_fields(
             described.left_out[name] = "as asked"
         elif kind := kinds.get(name):
             described.left_out[name] = kind
-            if kind not in ("text", "empty"):  # those become channels if they ever hold a number
+            if kind not in (TEXT, "empty"):  # those become channels if they ever hold a number
                 ignore.append(name)
         else:
             described.channels.append(name)
     if not (
         layout.name_field
+        or given.may_be_unused
         or set(described.channels) - {given.labels}
         or "empty" in described.left_out.values()
     ):
         raise InputError(f"no column is left to score ({described}): see --columns")
+    for name in described.channels:
+        cells = [text for row in sample if (text := str(row.get(name) or "").strip().lower())]
+        if 2 * sum(cell in STATES for cell in cells) > len(cells):
+            described.states.append(name)
+            described.sparse += [name] * (2 * len(cells) < len(sample))
     enough = len(one_stream) >= ROWS_TO_TELL
     described.trusted = [name for name in described.channels if enough or name in layout.columns]
 
@@ -89,14 +128,23 @@ def guess_fields(
     described.dated = 2 * sum(map(looks_like_time, stamps[:50])) > len(stamps[:50])
     if layout.day_first is None and set(map(date_order, stamps)) - {None} == {"either"}:
         stamps += [" ".join(str(row.get(name)) for name in time) for row in wider()]
-    day_first = _day_first(stamps, layout)
+    day_first = _day_first(stamps, layout, described)
+    if stamps and is_partial(stamps[len(stamps) // 2]):
+        described.first_day, unclear = date_in(described.title, day_first)
+        described.dated |= bool(described.first_day)
+        if unclear:
+            described.doubts.append(_UNCLEAR.format(unclear))
+        elif not (described.dated or described.first_day):
+            described.doubts.append(
+                f"{stamps[0]!r:.40} has no year, so the detector does without the dates"
+            )
     described.layout = replace(layout, time_column=time, ignore=ignore, day_first=day_first)
     described.reverse = given.order == "reverse" or (
         not given.order and _falls(stamps[: len(one_stream)], day_first)
     )
 
 
-def _check_names(names: list[str], layout: Layout, given: Overrides, closed: bool) -> None:
+def check_names(names: list[str], layout: Layout, given: Overrides, closed: bool) -> None:
     """A misspelt name must not let a label in as a channel. JSON may bring the field later."""
     asked = {
         "--time-column": layout.time_column,
@@ -137,11 +185,17 @@ def _kind(name: str, sample: Sample, one_stream: Sample, decimal: str | None) ->
     for run in (own, everything):
         if len(run) >= min(ROWS_TO_TELL, max(len(sample), 5)) and (kind := bookkeeping(run)):
             return kind
-    if name == INDEX:
+    if name == INDEX or re.fullmatch(r"__index_level_\d+__", name):
         return "index"
-    if not everything:
-        return "text" if any(to_number(value) is None for value in values) else "empty"
-    return None
+    if name.lower() in _ABOUT_THE_LINE and len(everything) > 5 and len(set(everything)) == 1:
+        return "describes the line"
+    # A word that stands for a missing reading is no sign of a column of text.
+    words = [v for v in values if to_number(v) is None and not FAULT.search(str(v))]
+    if _STATUS.search(name) and words and len(words) >= len(everything):
+        return _REMARKS
+    if len(words) > len(everything) and (len(set(map(str, words))) > 2 or not everything):
+        return _REMARKS if everything else TEXT
+    return None if everything or any(to_number(value) is None for value in values) else "empty"
 
 
 def _one_way(numbers: list[float]) -> bool:
@@ -163,7 +217,7 @@ def _time_fields(kinds: dict[str, str | None], sample: Sample, layout: Layout) -
     return sorted(times, key=lambda name: ranks.get(name.lower(), len(ranks)))[:1]
 
 
-def _day_first(stamps: list[str], layout: Layout) -> bool | None:
+def _day_first(stamps: list[str], layout: Layout, described: Description) -> bool | None:
     """The order of day and month matters only where times are compared."""
     orders = set(map(date_order, stamps)) - {None}
     if layout.day_first is not None or not orders:
@@ -176,11 +230,7 @@ def _day_first(stamps: list[str], layout: Layout) -> bool | None:
         raise InputError(
             f"{stamps[0]!r} could be day first or month first: pass --day-first or --month-first"
         )
-    logger.warning(
-        "%r could be day first or month first, so the detector does without the dates: pass "
-        "--day-first or --month-first",
-        stamps[0],
-    )
+    described.doubts[:] = [_UNCLEAR.format(stamps[0])]
     return None
 
 

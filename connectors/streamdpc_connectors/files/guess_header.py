@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from itertools import pairwise
 
 from streamdpc_connectors.streams.errors import InputError
@@ -19,6 +20,36 @@ _UNIT = re.compile(
 )
 # A header may name this many last columns that no row has, such as one for comments.
 _MOST_ABSENT = 3
+
+
+_MUTE = re.compile(
+    r"(column_\d+|_?val(ue)?s? ?[y\d]*|readings?|data|pv|y|state|measurement|measured|result|raw"
+    r"|present.?value|wert|valeur|valor|min|max|avg|mean|average)?\s*([\[(].*[\])])?(_\d+)?",
+    re.IGNORECASE,
+)
+
+
+def says_nothing(name: str) -> bool:
+    """Whether a column's name leaves it open which sensor it is of."""
+    return bool(_MUTE.fullmatch(name) or (_UNIT.fullmatch(name) and not name.isalpha()))
+
+
+def with_groups(header: list[str] | None, above: list[list[str]]) -> list[str] | None:
+    """Where names repeat, put in front of each the name of its group, from the row above."""
+    cells = [[cell.strip() for cell in row] for row in above]
+    at = next((i for i, row in enumerate(cells) if header and row[: len(header)] == header), 0)
+    if (
+        not (header and at)
+        or len(set(header)) == len(header)
+        or len(cells[at - 1]) < len(header) / 2
+    ):
+        return header
+    groups = [*cells[at - 1], *[""] * len(header)]
+    for j in range(1, len(groups)):  # a group's name stands over its first column
+        groups[j] = groups[j] or groups[j - 1]
+    counts = Counter(header)
+    named = [f"{g}.{n}" if counts[n] > 1 and n else n for g, n in zip(groups, header, strict=False)]
+    return named if len(set(named)) == len(named) else header
 
 
 def choose_header(above: list[list[str]], data: list[list[str]]) -> list[str] | None:

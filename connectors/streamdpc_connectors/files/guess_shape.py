@@ -1,9 +1,8 @@
 """Tell a file with one reading a line, or with several streams, from a plain table."""
 
-import logging
 import re
 import shlex
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,14 +11,12 @@ from statistics import median
 from typing import Any
 
 from streamdpc_connectors.files.description import Description
-from streamdpc_connectors.files.guess import Sample
+from streamdpc_connectors.files.guess import TEXT, Sample
 from streamdpc_connectors.files.guess_header import TIME_NAME
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.limits import MAX_FIELDS
 from streamdpc_connectors.streams.times import parse_time
 from streamdpc_connectors.streams.values import to_number
-
-logger = logging.getLogger("streamdpc")
 
 _NAMING = re.compile(
     r"name|field|tag|sensor|metric|variable|param|channel|signal|register|ticker|symbol|item"
@@ -31,19 +28,55 @@ _CODE = re.compile(
     r"|^(q|qc|units?|uom|table|seq)$|(^|[\W_])id$|(?-i:[a-z]Id$)",
     re.IGNORECASE,
 )
+_TAG = re.compile(r"(tag|sensor|point|channel)[ _]?(no|nr|num|number|index)?", re.IGNORECASE)
+_AROUND_TAG = re.compile(r"(^|[ ._-]+)(time(stamp)?|date(time)?|value ?y?)(_\d+)?$", re.IGNORECASE)
 _VALUE = re.compile(r"value|^val$|reading", re.IGNORECASE)
 _ROUND_STEPS = [n * unit for unit in (1e-3, 1e-2, 0.1, 1, 60) for n in (1, 2, 5, 10, 15, 20, 30)]
 
 
 def possible_names(described: Description) -> list[str]:
     """Return the fields that could name each line's channel or stream."""
-    texts = [name for name, why in described.left_out.items() if why == "text"]
-    numbered = [name for name in described.channels if _NAMING.search(name) and _CODE.search(name)]
-    return [
-        n
-        for n in texts + numbered
-        if _NAMING.search(n) or not _CODE.search(n) or "id" in n.lower()[-2:]
+    texts = [name for name, why in described.left_out.items() if why in (TEXT, "remarks")]
+    named = [n for n in texts if _NAMING.search(n) or not _CODE.search(n) or "id" in n.lower()[-2:]]
+    return named + [name for name in described.channels if _is_tag_number(name, described)]
+
+
+def _is_tag_number(name: str, described: Description) -> bool:
+    """By its name, or with no header because it stands before the time."""
+    if name.startswith("column_") and described.names:
+        return described.names.index(name) < described.names.index(described.layout.time_column[0])
+    return bool(_NAMING.search(name) and _CODE.search(name)) or bool(_TAG.fullmatch(name))
+
+
+def guess_tags(described: Description, sample: Sample) -> None:
+    """Find out whether each tag has a time column of its own, with its values after it."""
+    groups: list[tuple[list[str], list[str]]] = []
+    for name in described.names:
+        if name in described.layout.time_column or described.left_out.get(name) in (
+            "time",
+            "epoch time",
+        ):
+            groups += [([], [])] if not groups or groups[-1][1] else []
+            groups[-1][0].append(name)
+        elif groups and described.left_out.get(name) != "empty":
+            groups[-1][1].append(name)
+    stamps = [
+        [s for row in sample if (s := " ".join(row.get(n, "") for n in times).strip())]
+        for times, _ in groups
     ]
+    is_even = len({(len(times), len(values)) for times, values in groups}) == 1
+    if len(groups) < 2 or not is_even or any(2 * len(set(own)) <= len(own) for own in stamps):
+        return
+    if any(own != stamps[0] for own in stamps):
+        for times, values in groups:
+            tag = _AROUND_TAG.sub("", times[0])
+            names = {
+                n: _AROUND_TAG.sub("", n) or tag or n for n in values if n in described.channels
+            }
+            described.tags.append((times, names))
+        every = [own for _, named in described.tags for own in named.values()]
+        if len(set(every)) < len(every):
+            described.tags = [(times, {n: n for n in named}) for times, named in described.tags]
 
 
 def fitting_part(layout: Layout, names: set[str]) -> Layout:
@@ -74,9 +107,9 @@ def guess_shape(
     if len(values) != 1 and takes_key:
         return None if layout.key_field else replace(layout, key_field=name)
     if len(values) != 1:
-        logger.warning(
-            "%.80r looks like a key, with a stream for each value: pass --key-field %s",
-            *(name, shlex.quote(name)),
+        described.doubts.append(
+            f"{name!r:.80} looks like a key, with a stream for each value: pass "
+            f"--key-field {shlex.quote(name)}"
         )
         return None
 
@@ -121,7 +154,7 @@ def _divides(name: str, labels: list[str], times: list[int]) -> bool:
         if not i or label != labels[i - 1]
     ]
     if len(runs) > n / 2:  # they take turns, each with stamps of its own
-        return bool(_NAMING.search(name))
+        return bool(_NAMING.search(name)) or (name.startswith("column_") and labels[0].isdigit())
     spans = sorted((min(own), max(own)) for own in _grouped(zip(labels, times, strict=True)))
     return (
         len(runs) <= 2 * n_labels
@@ -147,7 +180,15 @@ def _values(described: Description, sample: Sample, name: str) -> list[str]:
 
     fields = [field for field in described.channels if field != name]
     readings = [f for f in fields if _VALUE.search(f) or not _CODE.search(f)]
-    return list(filter(is_reading, readings[:20]))
+    readings = list(filter(is_reading, readings[:20]))
+
+    def is_code(field: str) -> bool:
+        """With no header: a few whole numbers, nearly always the same one."""
+        counts = Counter(str(row.get(field)) for row in sample)
+        is_few = len(counts) <= 16 and all(map(str.isdigit, counts))
+        return field.startswith("column_") and is_few and 2 * max(counts.values()) > len(sample)
+
+    return readings[:1] + [field for field in readings[1:] if not is_code(field)]
 
 
 def usual_step(readings: Iterable[tuple[Any, int]]) -> float:
@@ -155,8 +196,12 @@ def usual_step(readings: Iterable[tuple[Any, int]]) -> float:
     steps = [[b - a for a, b in pairwise(sorted(set(own)))] for own in _grouped(readings)]
     enough = min(max(map(len, steps), default=0), 5)
     step = min((median(own) for own in steps if own and len(own) >= enough), default=1e6) / 1e6
+    return rounded_step(step)
+
+
+def rounded_step(step: float) -> float:
     nearest = min([*_ROUND_STEPS, 3600 * max(round(step / 3600), 1)], key=lambda s: abs(s - step))
-    return round(nearest if abs(nearest - step) < 0.05 * step else step, 6)
+    return max(round(nearest if abs(nearest - step) < 0.05 * step else step, 6), 1e-6)
 
 
 def step_of_sample(sample: Sample, layout: Layout) -> float:

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from streamdpc_connectors.files.cells import split_rows
 from streamdpc_connectors.files.description import SPACES, Description, Overrides
-from streamdpc_connectors.files.guess_header import choose_header, column_names
+from streamdpc_connectors.files.guess_header import choose_header, column_names, with_groups
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.limits import MAX_FIELDS
 from streamdpc_connectors.streams.times import looks_like_time
-from streamdpc_connectors.streams.values import AMBIGUOUS, bare, parse_number
+from streamdpc_connectors.streams.values import AMBIGUOUS, STATES, bare, parse_number, to_number
 
 _MANY = 200
 Rows = list[tuple[int, list[str]]]
@@ -27,7 +27,7 @@ class OnlyHeader(NoRows):
 def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[list[str]]]:
     """Return the description so far, and the sample's rows of data."""
     skip = given.skip_lines or 0
-    lines = [""] * skip + lines[skip:]
+    whole, lines = lines, [""] * skip + lines[skip:]
     delimiter = given.delimiter or _delimiter(lines)
     rows = _rows(lines, delimiter)
     if not rows:
@@ -42,7 +42,7 @@ def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[l
     if not data:
         raise OnlyHeader("it has a header and no rows")
     above = [cells for _, cells in rows[:start]]
-    header = None if given.header is False else choose_header(above, data)
+    header = None if given.header is False else with_groups(choose_header(above, data), above)
     description = Description(
         "table",
         names=column_names(header, data, given.unnamed),
@@ -50,6 +50,7 @@ def guess_table(lines: list[str], given: Overrides) -> tuple[Description, list[l
         decimal=given.decimal or _decimal(rows[start:]),
         first_line=rows[start][0],
         passed_over=len(above) - (header is not None),
+        title="\n".join(line for line in whole[: rows[start][0]] if len(line) < 1000),
     )
     return description, data
 
@@ -64,7 +65,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return parse_number(cell) is not None or looks_like_time(cell)
+    return to_number(cell) is not None or looks_like_time(cell)
 
 
 def _usual_width(rows: Rows) -> int:
@@ -110,7 +111,8 @@ def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
 def _first_data_row(rows: Rows, width: int) -> int:
     """Find the first row that is like the later ones: values where they have values."""
     numeric = [cells for _, cells in rows if len(cells) == width and any(map(_is_number, cells))]
-    if not numeric and len(rows) > _MANY:  # a sensor that reads in words may come first
+    has_states = any(cell.strip().lower() in STATES for cell in rows[-1][1])
+    if not numeric and (len(rows) > _MANY or has_states):  # a sensor may read in words
         numeric = [
             cells for _, cells in rows if len(cells) == width and any(map(looks_like_time, cells))
         ]

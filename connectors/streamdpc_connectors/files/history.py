@@ -6,11 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamdpc_connectors.files.blocks import Faults, gathered
+from streamdpc_connectors.files.blocks import Faults
 from streamdpc_connectors.files.description import Overrides
-from streamdpc_connectors.files.reader import read_blocks
-from streamdpc_connectors.files.text import Source
-from streamdpc_connectors.streams.errors import InputError
+from streamdpc_connectors.files.feed import Feed
 from streamdpc_connectors.streams.history import History, Stretch
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.times import seconds_of
@@ -20,16 +18,11 @@ def read_history(path: str, layout: Layout, given: Overrides | None = None) -> H
     """The source's layout is used as far as the file has its fields, and the rest is guessed."""
     stretches: dict[str | None, list[Stretch]] = defaultdict(list)
     given, faults = replace(given or Overrides(), is_history=True, labels=None), Faults(False)
-    try:
-        with closing(Source(path)) as source:
-            described, blocks = read_blocks(source, layout, given, faults, True, True)
-            day_first = described.layout.day_first
-            for block in gathered(blocks, described.layout, faults):
-                seconds = np.array([seconds_of(time, day_first) for time in block.times])
-                for key, rows in block.rows_by_key().items():
-                    stretches[key].append(Stretch(block.names, block.values[rows], seconds[rows]))
-        if not stretches:
-            raise InputError("it has no rows")
-    except InputError as error:
-        raise ValueError(f"--history {path}: {error}") from None
+    with closing(Feed([path], lambda: layout, given, faults)) as feed:
+        for described, block in feed.rows():
+            seconds = np.array(
+                [seconds_of(time, described.layout.day_first) for time in block.times]
+            )
+            for key, rows in block.rows_by_key().items():
+                stretches[key].append(Stretch(block.names, block.values[rows], seconds[rows]))
     return History(stretches)

@@ -12,7 +12,7 @@ from streamdpc.hosting import (
     off_when_names,
 )
 from streamdpc_connectors.files.blocks import Faults
-from streamdpc_connectors.files.description import Description
+from streamdpc_connectors.files.description import FILE_KEY, Description
 from streamdpc_connectors.files.state import RunState
 from streamdpc_connectors.streams.blocks import Block, blocks_of
 from streamdpc_connectors.streams.bulk import Bulk, Scored
@@ -45,13 +45,16 @@ class FileScorer:
         self.state, self.host, self.faults, self.skips_seen = state, state.host, faults, skips_seen
         self.bulk, self.layout = Bulk(state.host, normal_until, in_full), state.layout
         self.n_rows = 0  # numbered so far
+        self.has_rows = False  # some line has been of use, if only to be seen again
         self._trusted: list[str] = []
         self._has_state = bool(state.path and state.streams)
 
     def check(self, described: Description) -> None:
         """Refuse a file from elsewhere, before anything is written."""
-        if present := {*described.sensors, *described.channels}:
+        present = {*described.sensors, *described.channels}
+        if present and described.layout.key_field != FILE_KEY:
             self._require_known({*present, *described.left_out}, self.state.channels())
+        self.state.respell([*described.sensors, *described.channels])
         named = {
             "--kind": self.state.template.kinds,
             "--min-change": self.state.template.min_change,
@@ -68,6 +71,8 @@ class FileScorer:
         self.layout, self._trusted = described.layout, described.trusted
         if described.gathering:  # later files are read the same way
             self.state.fields |= {name: getattr(self.layout, name) for name in _GUESSED}
+        if self.layout.key_field == FILE_KEY:
+            self.state.fields["key_field"] = FILE_KEY
         if self.layout.day_first is not None:  # a later file's dates may not show it
             self.state.fields["day_first"] = self.layout.day_first
         known, first_row = self.state.channels(), self.n_rows
@@ -96,11 +101,12 @@ class FileScorer:
                 and not (new := self.state.seen.are_new(block, seconds)).all()
             ):
                 block, seconds = block.take(np.flatnonzero(new).tolist()), seconds[new]
+            self.has_rows |= bool(self.state.seen.skipped) or not self.layout.interval
             if self.layout.interval:
                 yield from self._score_gathered(self._gather(block))
             elif block.rows and seconds is not None:
                 yield self._score(block, seconds)
-        if present:
+        if present and self.layout.key_field != FILE_KEY:
             self._require_known(present, known)
             if came := present - known:
                 logger.warning("channels that are new: %s", _listed(came))
@@ -160,6 +166,7 @@ class FileScorer:
             stream = self._stream(block.keys[i])
             try:
                 rows += [Row(stream.key, *r) for r in stream.gather(block.times[i], readings)]
+                self.has_rows = True
             except BadRecord as error:
                 self.faults.report(block.lines[i], error)
         return rows

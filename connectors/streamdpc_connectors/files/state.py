@@ -1,5 +1,6 @@
 """The streams of a run over files, and the file that keeps them from one run to the next."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from streamdpc.hosting import (
     detector_to_bytes,
     detector_with,
     kind_of,
+    renamed_condition,
     unpack,
     write_atomically,
 )
+from streamdpc_connectors.files.guess import respelled
 from streamdpc_connectors.files.seen import Seen
 from streamdpc_connectors.streams.history import History
 from streamdpc_connectors.streams.host import Host
@@ -56,6 +59,13 @@ class RunState:
         self.streams, self.template = self.host.streams, self.host.plan.detector
         self.read_by(self.layout)
 
+    def respell(self, channels: Collection[str]) -> None:
+        """Take the channels that the detector's flags name in this file's letter case."""
+        given = arguments_of(self.template)
+        if not self.streams and (own := _respelled(given, channels)) != given:
+            self.template = detector_with(own)
+            self.host.plan = self.host.wanted = replace(self.host.plan, detector=self.template)
+
     def start_from(self, history: History) -> None:
         self.host.plan = self.host.wanted = replace(self.host.plan, history=history)
 
@@ -78,6 +88,7 @@ class RunState:
         (seen, arrays), layout = self.seen.capture(), self.layout
         notes = {"fields": self.fields, "reading": self.reading, "seen": seen}
         if layout.key_field or layout.interval:
+            self.read_by(layout)
             data = self.host.to_bytes(arrays, files=notes)
         else:
             detector = self.streams[None].detector if self.streams else self.template
@@ -102,16 +113,30 @@ class RunState:
             self.seen.restore(notes["seen"], arrays)
 
         asked, layout = self.host.plan, self.layout
-        given = {name: asked.settings[name] for name in settings}
-        require_same(saved, lasting(given) | _shape(layout))
+        require_same(saved, _shape(layout))
+        streams = (
+            [Stream(None, detector, layout)] if kind == "detector" else several.streams(layout)
+        )
+        channels = {str(name) for stream in streams for name in channels_of(stream.detector)}
+        given = {n: v for n, v in _respelled(asked.settings, channels).items() if n in settings}
+        require_same(saved, lasting(given))
         kept = {"keys": saved.get("keys", [])} if not asked.keys else {}
         wanted = asked.settings | {name: saved[name] for name in arguments_of(asked.detector)}
         self.host = Host(asked.as_saved(wanted | kept | given))
-        self.host.add(
-            [Stream(None, detector, layout)] if kind == "detector" else several.streams(layout)
-        )
+        self.host.add(streams)
         for stream in self.host.streams.values():
             stream.follow(detector_with(self.host.plan.arguments_for(stream.key)))
+
+
+def _respelled(arguments: dict[str, Any], channels: Collection[str]) -> dict[str, Any]:
+    own = dict(arguments)
+    for name in (name for name in ("kinds", "min_change", "directions") if own[name]):
+        own[name] = sorted(
+            ([respelled(channel, channels), value] for channel, value in own[name]), key=repr
+        )
+    if own["off_when"]:
+        own["off_when"] = renamed_condition(own["off_when"], lambda name: respelled(name, channels))
+    return own
 
 
 def _shape(layout: Layout) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from streamdpc_connectors.streams.blocks import Block, blocks_of
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.limits import MAX_LABEL, MAX_RECORD_BYTES
 from streamdpc_connectors.streams.rows import Row, RowReader
-from streamdpc_connectors.streams.values import parse_number
+from streamdpc_connectors.streams.values import parse_number, to_number
 
 
 class TableReader:
@@ -32,7 +32,11 @@ class TableReader:
         )
         self.field = {name: f"c{j}" for j, name in enumerate(described.names)}
         self.quiet = [n for n, why in described.left_out.items() if why in ("text", "empty")]
-        self.plain = bool(numeric) and described.decimal != "," and not layout.name_field
+        self.plain = (
+            bool(numeric)
+            and described.decimal != ","
+            and not (layout.name_field or described.states)
+        )
 
     def read(self, chunks: Iterable[list[str]]) -> Iterator[Block]:
         skip = self.described.first_line
@@ -70,7 +74,7 @@ class TableReader:
         if layout.key_field and not all(0 < len(key) <= MAX_LABEL for key in set(keys)):
             return None
         for name in self.quiet:
-            numbers = map(parse_number, set(text(name)))
+            numbers = map(to_number, set(text(name)))
             if any(number is not None and number == number for number in numbers):
                 return None
         parts: list[list[Any]] = [text(name) for name in layout.time_column] or [[None] * n]
@@ -134,3 +138,30 @@ def until_fault(rows: Iterable[tuple[int, int, Row]], single: bool) -> Iterator[
         yield from blocks_of(good, single)
         raise
     yield from blocks_of(good, single)
+
+
+def tag_blocks(described: Description, chunks: Iterable[list[str]]) -> Iterator[tuple[int, Block]]:
+    """Read a table with a time column for each tag. Yield each one's number and readings."""
+    place, first = {name: j for j, name in enumerate(described.names)}, 1
+    for lines in chunks:
+        rows = [
+            (first + i, cells + [""] * (len(place) - len(cells)))  # a tag may have ended
+            for i, cells in split_rows(lines, described.delimiter, final=True)
+            if cells and first + i > described.first_line
+        ]
+        first += len(lines)
+        for number, (times, names) in enumerate(described.tags):
+            stamps = [" ".join(cells[place[name]].strip() for name in times) for _, cells in rows]
+            own = [row for row, stamp in zip(rows, stamps, strict=True) if stamp.strip()]
+            readers = [
+                (place[n], to_number if n in described.states else parse_number) for n in names
+            ]
+            values = [
+                [read(cells[j], described.decimal) for j, read in readers] for _, cells in own
+            ]
+            if own and names:
+                numbers, stamps = [line for line, _ in own], [s for s in stamps if s.strip()]
+                yield (
+                    number,
+                    Block(numbers, numbers, [], stamps, [*names.values()], np.array(values, float)),
+                )

@@ -4,12 +4,16 @@ import codecs
 import gzip
 import io
 import logging
+import lzma
 import os
+import re
 import select
+import shutil
 import stat
 import sys
 import tempfile
 import time
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,6 +39,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_GZIP = b"\x1f\x8b"
 _NOT_TEXT = {
     b"\xfd7zX": "compressed with xz: unpack it first",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
@@ -49,18 +54,62 @@ def _as_windows_1252(error: Any) -> tuple[str, int]:
 codecs.register_error("streamdpc-1252", _as_windows_1252)
 
 
+@contextmanager
+def _damage_explained() -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, NotImplementedError, lzma.LZMAError) as error:
+        raise InputError(f"the zip archive cannot be read: {error}") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"the gzip data is cut or damaged: {error}") from None
+
+
 class Source:
     """An open file, or standard input for "-"."""
 
     def __init__(self, path: str) -> None:
         self._use(sys.stdin.buffer if path == "-" else open(path, "rb"))  # noqa: SIM115
 
+    @classmethod
+    def in_archive(cls, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> "Source":
+        source = cls.__new__(cls)
+        with _damage_explained():
+            source.file, source.live, source.size = archive.open(info), False, info.file_size
+            source.magic, source.can_seek = source.file.peek(4)[:4], False
+            if source.magic in (
+                b"PAR1",
+                b"PK\3\4",
+                b"\xd0\xcf\x11\xe0",
+            ):  # their readers jump about
+                with source.converted() as out:
+                    shutil.copyfileobj(source.file, out)
+        return source
+
     def _use(self, file: Any) -> None:
-        self.file = file
+        self.file: Any = file
         status = os.fstat(self.file.fileno())
         self.live = not stat.S_ISREG(status.st_mode)
         self.size = None if self.live else status.st_size
         self.magic: bytes = cast(Any, self.file).peek(4)[:4]
+        self.can_seek = not (self.live or self.magic.startswith(_GZIP))
+
+    def chunks(self) -> Iterator[bytes]:
+        if self.magic in _NOT_TEXT:
+            raise InputError(f"this is {_NOT_TEXT[self.magic]}")
+        file = gzip.GzipFile(fileobj=self.file) if self.magic.startswith(_GZIP) else self.file
+        with _damage_explained():
+            while data := file.read1(_READ_BYTES):
+                yield data
+                # Python would sleep through a signal that came just before a read, so it wakes.
+                can_wake = os.name == "posix" and file is self.file
+                while can_wake and not self.arrives_by(time.monotonic() + 0.5):
+                    pass
+
+    def arrives_by(self, deadline: float) -> bool:
+        if not self.live:
+            return True
+        wait = deadline - time.monotonic()
+        return wait > 0 and os.name == "posix" and bool(select.select([self.file], [], [], wait)[0])
 
     @contextmanager
     def converted(self) -> Iterator[IO[bytes]]:
@@ -98,7 +147,7 @@ class Lines:
         self._source = source
         self.encoding = encoding
         self.sample: list[str] = []
-        texts = self._decode(self._bytes())
+        texts = self._decode(source.chunks())
         self.opening = next(texts, "")
         self.texts = chain([self.opening], texts)  # for a reader that wants no lines
         self._chunks = self._split(self.texts)
@@ -112,7 +161,7 @@ class Lines:
         """Wait for more lines, then take what else has arrived. False at the end, or when full."""
         before, deadline = len(self.sample), None
         while len(self.sample) < _SAMPLE_LINES and sum(map(len, self.sample)) < _SAMPLE_CHARACTERS:
-            if deadline and not self._arrives_by(deadline):
+            if deadline and not self._source.arrives_by(deadline):
                 break
             if (lines := next(self._chunks, None)) is None:
                 break
@@ -130,31 +179,15 @@ class Lines:
         """Return the lines that guesses are made from."""
         return self.sample[:_SAMPLE_LINES]
 
-    def _arrives_by(self, deadline: float) -> bool:
-        if not self._source.live:
-            return True
-        wait = deadline - time.monotonic()
-        return (
-            wait > 0
-            and os.name == "posix"
-            and bool(select.select([self._source.file], [], [], wait)[0])
-        )
-
-    def _bytes(self) -> Iterator[bytes]:
-        file, magic = self._source.file, self._source.magic
-        if magic in _NOT_TEXT:
-            raise InputError(f"this is {_NOT_TEXT[magic]}")
-        if magic.startswith(b"\x1f\x8b"):
-            file = gzip.GzipFile(fileobj=file)
-        try:
-            while data := file.read1(_READ_BYTES):
-                yield data
-                # Python would sleep through a signal that came just before a read, so it wakes.
-                can_wake = os.name == "posix" and file is self._source.file
-                while can_wake and not self._arrives_by(time.monotonic() + 0.5):
-                    pass
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"the gzip data is cut or damaged: {error}") from None
+    @staticmethod
+    def of_bytes(opening: bytes, data: bytes, encoding: str) -> list[str]:
+        """Return the lines of a stretch of a file, whose ``opening`` has any byte-order mark."""
+        if encoding.lower().replace("_", "-") in ("utf-16", "utf-32"):
+            encoding += (
+                "-be" if opening.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)) else "-le"
+            )
+        text = data.decode(encoding, "streamdpc-1252" if encoding == "utf-8" else "replace")
+        return re.split("\r\n|\r|\n", re.sub("[\ufeff\x1a\0]", "", text))
 
     def _decode(self, chunks: Iterator[bytes]) -> Iterator[str]:
         data = next(chunks, b"")
@@ -166,6 +199,7 @@ class Lines:
                 logger.warning("this is not UTF-8, so it is read as Windows-1252 (see --encoding)")
         try:
             characters = codecs.getincrementaldecoder(self.encoding)(errors)
+            "".encode(self.encoding)  # some codecs are not of text
         except LookupError:
             raise InputError(f"there is no encoding {self.encoding!r}") from None
         decoder = io.IncrementalNewlineDecoder(characters, translate=True)

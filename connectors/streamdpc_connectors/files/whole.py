@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc.hosting import Array
+from streamdpc_connectors.files.description import Description
 from streamdpc_connectors.files.writers import csv_cell
 from streamdpc_connectors.streams.blocks import Block
 
@@ -17,8 +18,13 @@ logger = logging.getLogger("streamdpc")
 class WholeFile:
     """As much of a data frame as a fit needs: ``columns``, and conversion to an array."""
 
-    def __init__(self, blocks: Iterable[Block]) -> None:
-        blocks = list(blocks)
+    def __init__(self, parts: Iterable[tuple[Description, Block]]) -> None:
+        descriptions, blocks = zip(*parts, strict=True)
+        self.day_first = descriptions[0].layout.day_first
+        if len(keys := {key for block in blocks for key in block.keys}) > 1:
+            raise ValueError(
+                f"a fit is of one stream, and there are {len(keys)}: give the rows of one"
+            )
         self.times = [time for block in blocks for time in block.times]
         self.rows = [row for block in blocks for row in block.rows]
         self.index: Any = None  # the dates that plots show

@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 import zipfile
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from importlib.util import find_spec
@@ -27,7 +28,9 @@ _REFUSED = 3  # the exit code of a reader that has said why
 def write_sheet(file: IO[bytes], size: int | None, sheet: str | None, out: IO[bytes]) -> str:
     """Write the sheet to ``out``, and return its name."""
     if size is None:
-        raise InputError("a workbook cannot be read from a pipe: give the file's name")
+        raise InputError(
+            "a workbook or a zip archive cannot be read from a pipe: give the file's name"
+        )
     if file.read(2) == b"PK":
         size = _unpacked_size(file)
     if size > _MOST_UNPACKED:
@@ -50,14 +53,20 @@ def write_sheet(file: IO[bytes], size: int | None, sheet: str | None, out: IO[by
     return said
 
 
+def is_workbook(names: Iterable[str]) -> bool:
+    return any(name.startswith("xl/") or name == "content.xml" for name in names)
+
+
 def _unpacked_size(file: IO[bytes]) -> int:
     try:
         with zipfile.ZipFile(file) as archive:
             members = {member.filename: member.file_size for member in archive.infolist()}
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         raise InputError("this zip archive or Excel workbook is cut or damaged") from None
-    if not any(name.startswith("xl/") or name == "content.xml" for name in members):
-        raise InputError("this is a zip archive and no Excel workbook: unpack it first")
+    if not is_workbook(members):
+        raise InputError(
+            "this is a zip archive inside a folder or another archive: name it by itself"
+        )
     return sum(members.values())
 
 

@@ -12,6 +12,7 @@ from streamdpc_connectors.kafka.topics import topics_of
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.rows import Row
+from streamdpc_connectors.streams.times import Stamp, format_time
 
 
 def publish(
@@ -43,6 +44,7 @@ def publish(
 
 def _messages(rows: Iterable[Row], layout: Layout) -> Iterator[tuple[str | None, dict[str, Any]]]:
     for key, stamp, readings in rows:
+        stamp = format_time(stamp.micros) if isinstance(stamp, Stamp) else stamp
         fields: dict[str, Any] = {} if stamp is None else {"time": stamp}
         if layout.key_field:
             fields[layout.key_field] = key

@@ -11,10 +11,12 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import orjson
 
+from streamdpc.hosting import on_compile
 from streamdpc_connectors.live.folder import Folder
 from streamdpc_connectors.live.monitor import Monitor
 from streamdpc_connectors.mqtt.journal import Entry, Journal, Kind
@@ -49,7 +51,15 @@ class Topics:
         self.incident = Outlet("--incident-topic", self.incident_topic)
         self.status = Outlet("--status-topic", self.status_topic).of(None)
         self.control = Outlet("--control-topic", self.control_topic).of(None)
-        self.filters = list(dict.fromkeys([*(p.filter for p in self.patterns), self.control]))
+        # A broker may send a message once for each subscription that it matches.
+        for a, b in ((a, b) for a, b in combinations(self.patterns, 2) if a.overlaps(b.filter)):
+            raise ValueError(
+                f"--topic {a.text!r} and {b.text!r} overlap, so messages could come twice"
+            )
+        is_covered = any(pattern.overlaps(self.control) for pattern in self.patterns)
+        self.filters = [pattern.filter for pattern in self.patterns] + [self.control] * (
+            not is_covered
+        )
         for pattern in (p for p in self.patterns if self.is_ours(p.filter)):
             raise ValueError(f"--topic {pattern.text!r} has nothing but our own output")
 
@@ -93,7 +103,8 @@ class MqttSource:
             if not saved:  # the broker is about to keep a session under this id
                 self._checkpoint()
             self._try_login()
-            monitor.prepare(self._host.plan)
+            with on_compile(self._subscribe_early):
+                monitor.prepare(self._host.plan)
             self._replay()
             pause = 0.0
             while not monitor.is_stopping:
@@ -106,6 +117,13 @@ class MqttSource:
                     pause = min(max(2 * pause * is_brief, 0.5), _LONGEST_PAUSE_SECONDS)
                     self._settle()
                     monitor.wait(pause, str(error))
+            if self._position > self._checkpointed and not (self._unsent or self._sent):
+                self._checkpoint()
+
+    def _subscribe_early(self) -> None:
+        """Have the broker keep the messages that come while the compiler runs."""
+        with suppress(Down), closing(self._link(None)) as link:
+            link.subscribe(self._topics.filters, ())
 
     def _link(self, will: tuple[str, str] | None) -> Link:
         return Link(self._address, str(self._client_id), will)
@@ -265,12 +283,16 @@ class MqttSource:
         if entry.kind == Kind.TICK:
             records += host.tick(entry.milliseconds)
             return
+        trouble, is_old = None, entry.kind == Kind.RETAINED
         for fields in fields_in(entry.payload, entry.name, host.plan.layout):
-            if entry.kind == Kind.CONTROL and not control.command_in(fields):
-                raise BadRecord("no control message, though it came on their topic")
-            records += host.receive(
-                entry.key, fields, entry.milliseconds, entry.kind == Kind.RETAINED
-            )
+            try:
+                if entry.kind == Kind.CONTROL and not control.command_in(fields):
+                    raise BadRecord("no control message, though it came on their topic")
+                records += host.receive(entry.key, fields, entry.milliseconds, is_old)
+            except BadRecord as error:  # the rest of a batch may be good
+                trouble = error
+        if trouble:
+            raise trouble
 
     def _queue(self, position: int, outlet: Outlet, record: Record) -> None:
         self._unsent.append((position, outlet.of(record["key"]), orjson.dumps(record)))

@@ -1,6 +1,7 @@
 """Topics with placeholders, such as plant/{key}/{name}."""
 
 import re
+from itertools import zip_longest
 from urllib.parse import quote
 
 from streamdpc_connectors.streams.errors import BadRecord
@@ -36,6 +37,15 @@ class Pattern:
             .replace(r"\#", ".*"),
             re.DOTALL,
         )
+
+    def overlaps(self, other: str) -> bool:
+        """Whether some topic matches both this and another filter."""
+        for ours, theirs in zip_longest(self.filter.split("/"), other.split("/")):
+            if "#" in (ours, theirs):
+                return True
+            if None in (ours, theirs) or (ours != theirs and "+" not in (ours, theirs)):
+                return False
+        return True
 
     def match(self, topic: str) -> tuple[str | None, str | None] | None:
         """Return the key and the name, if it is one of this pattern's topics."""

@@ -41,6 +41,7 @@ class Queries:
             key_label,
             max_series,
         )
+        self.unanswered = set(query)  # those that have given no series so far
         self.step = round(1000 * parse_duration("--step", step))
         self.delay = round(1000 * parse_duration("--delay", delay))
         if self.step < 1:
@@ -70,6 +71,8 @@ class Queries:
         for text in self.query:
             name, query = named.groups() if (named := _NAMED.fullmatch(text)) else (None, text)
             results, warnings = api.range(query, start / 1000, end / 1000, self.step / 1000)
+            if results:
+                self.unanswered.discard(text)
             for warning in warnings:
                 warn("warning", f"Prometheus warns of {query!r:.200}: {warning:.300}")
             if (n_series := n_series + len(results)) > self.max_series:
@@ -108,12 +111,16 @@ class Queries:
         key = labels.pop(self.key_label, None)
         if self.key_label and key is None:
             warn("key", f"some series of {query!r:.200} have no label {self.key_label!r}")
-        # What a function makes of a metric is not that metric, even where the name is kept.
-        labels["__name__"] = name or (metric if _SELECTOR.fullmatch(query) else query.strip())
-        channels = found[key and key[:MAX_LABEL]]
-        if name and metric and series_name(labels) in channels:
-            labels["__name__"] = f"{name}.{metric}"
-        column = channels.setdefault(series_name(labels)[:MAX_LABEL], np.full(n_steps, np.nan))
+        # A query that does not spell its metric out may give several.
+        stem = name or ("" if _SELECTOR.fullmatch(query) else query.strip())
+        is_implied = stem and re.search(rf"(?<![\w:\"|(]){re.escape(metric)}(?![\w:])", query)
+        labels["__name__"] = ".".join(filter(None, (stem, "" if is_implied else metric)))
+        channels, channel = found[key and key[:MAX_LABEL]], series_name(labels)[:MAX_LABEL]
+        if channel in channels and stem:
+            raise WorkerError(
+                f"two series would both be the channel {channel!r:.200}: name the queries apart"
+            )
+        column = channels.setdefault(channel, np.full(n_steps, np.nan))
         times, values = zip(*result["values"], strict=True)
         steps = np.rint((1000 * np.array(times, float) - start) / self.step).astype(int)
         inside = (steps >= 0) & (steps < n_steps)

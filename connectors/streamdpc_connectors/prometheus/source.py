@@ -55,6 +55,11 @@ class PrometheusSource:
                     saved["position"],
                     True,
                 )
+                for query in set(saved["queries"]) - set(self._queries.query):
+                    raise ValueError(
+                        f"{folder.path} was saved with --query {query!r:.200}, whose channels "
+                        "would alarm as silent. Keep it, or begin a new --state"
+                    )
                 self._written = self._checkpointed = self._position
                 with suppress(FileNotFoundError, ValueError):
                     self._written = int((folder.path / "written").read_text())
@@ -77,9 +82,11 @@ class PrometheusSource:
             ) // queries.step + 1
             if n_steps > 0:
                 self._turn_page(n_steps, None if is_replay else write, close)
-            elif queries.until is not None:
-                break
             else:
+                for query in sorted(queries.unanswered) if is_behind and self._has_answered else ():
+                    logger.warning("%.200r has given no series so far", query)
+                if queries.until is not None:
+                    break
                 if is_behind:
                     logger.info("%d streams; following the present", len(self.host.streams))
                 is_behind = False
@@ -204,6 +211,10 @@ class PrometheusSource:
     def _checkpoint(self) -> None:
         if self._folder:
             self._monitor.outbox.save()
-            place = {"origin": self._origin, "position": self._position}
+            place = {
+                "origin": self._origin,
+                "position": self._position,
+                "queries": self._queries.query,
+            }
             self._folder.save(self.host, step_ms=self._queries.step, **place)
             self._checkpointed, self.resumes = self._position, True

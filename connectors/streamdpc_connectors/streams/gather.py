@@ -43,11 +43,12 @@ class Gatherer:
         self.carry = layout.fill == "carry"
         self.open: dict[int, dict[str, tuple[int, float]]] = {}
         self.carried: dict[str, float] = {}
+        self.states: dict[str, float | None] = {}  # a last value, or None if not just 0 and 1
         self.clock: int | None = None
         self.leaps: list[int] = []  # the times of the latest readings, while all are leaps
         self.before_leap: int | None = None
         self.doubts = 0
-        self.late = 0
+        self.late = self.heard = 0
         self.grace_needed = 0.0  # seconds, to keep all that came late in this process
         self._starts: list[int] = []
 
@@ -123,7 +124,18 @@ class Gatherer:
         readings = {name: value for name, (_, value) in self.open.pop(start).items()}
         if self.carry:
             self.carried = readings = carried_on(self.carried, readings)
+        else:
+            readings = self._with_states(readings)
         return format_time(start), readings
+
+    def _with_states(self, readings: dict[str, float]) -> dict[str, float]:
+        """A state is often sent only when it changes, so it keeps its last value."""
+        states = self.states
+        for name, value in readings.items():
+            if states.get(name, 0) is not None and (name in states or len(states) < MAX_FIELDS):
+                states[name] = value if value in (0, 1) else None
+        held = {name: value for name, value in states.items() if value is not None}
+        return held | readings if len(held) + len(readings) <= MAX_FIELDS else readings
 
     def _drop(self, time: int, why: str) -> None:
         self.late += 1
@@ -131,7 +143,7 @@ class Gatherer:
             logger.warning("a reading at %s %s (%d dropped)", format_time(time), why, self.late)
 
     def state(self) -> dict[str, Any]:
-        names = ("carried", "clock", "leaps", "before_leap", "doubts", "late")
+        names = ("carried", "states", "clock", "leaps", "before_leap", "doubts", "late")
         return {"open": list(self.open.items()), **{name: getattr(self, name) for name in names}}
 
     def restore(self, state: dict[str, Any]) -> None:

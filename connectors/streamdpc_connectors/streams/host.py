@@ -97,7 +97,7 @@ class Host:
         if key not in self.streams:  # only now, so that a bad record leaves no stream
             self.streams[key] = stream
             self.news.newcomers += [] if key is None else [key]
-        if stream.gatherer and not stream.has_own_times:
+        if stream.awaits_tick:
             self._gathering[key] = None
         if self._evicts:
             self.hear(stream, (timestamp_ms,))
@@ -111,9 +111,9 @@ class Host:
         records = []
         for key in sorted(self._gathering, key=str):
             stream = self.streams[key]
-            if not stream.has_own_times:
+            if stream.awaits_tick:
                 records += self._change(stream, stream.tick, timestamp_ms)
-            if stream.has_own_times or not (stream.gatherer and stream.gatherer.open):
+            if not stream.awaits_tick:
                 del self._gathering[key]
         return records
 
@@ -226,7 +226,7 @@ class Host:
         for stream in streams:
             self.wanted.require_fit(stream)
             self.streams[stream.key], stream.history = stream, self.plan.history
-            if stream.gatherer and not stream.has_own_times:
+            if stream.awaits_tick:
                 self._gathering[stream.key] = None
 
     @property

@@ -27,6 +27,7 @@ class Rounds:
         self.open: dict[str, float] = {}
         self.carried: dict[str, float] = {}
         self.first = self.last = 0  # the times of the open row's readings
+        self.heard = 0  # when the last of them arrived
 
     def add(self, time: int, readings: Mapping[str, float], is_own: bool = True) -> Gathered:
         """Between times of arrival only `advance` finds a pause, since a restart is none."""
@@ -41,7 +42,7 @@ class Rounds:
         return rows
 
     def advance(self, now: int) -> Gathered:
-        return self.flush() if abs(now - self.last) > _PAUSE else []
+        return self.flush() if abs(now - self.heard) > _PAUSE else []
 
     def flush(self) -> Gathered:
         readings, self.open = self.open, {}
@@ -52,7 +53,7 @@ class Rounds:
     turn_back = flush
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("open", "carried", "first", "last")}
+        return {name: getattr(self, name) for name in ("open", "carried", "first", "last", "heard")}
 
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

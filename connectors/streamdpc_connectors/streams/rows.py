@@ -7,7 +7,7 @@ from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.layout import Layout, wanted
 from streamdpc_connectors.streams.limits import MAX_LABEL, check_name
 from streamdpc_connectors.streams.times import CLOCK_ONLY, TIME_NAMES, looks_like_time
-from streamdpc_connectors.streams.values import TextNotices, to_number
+from streamdpc_connectors.streams.values import TextNotices, parse_number, to_number
 
 _FLOATS = frozenset({float})
 
@@ -26,6 +26,9 @@ class RowReader:
         self.decimal = decimal
         self.find_time = find_time and not layout.time_column
         self.notices = TextNotices()
+        self.wordless: set[str] = (
+            set()
+        )  # fields in which a word such as Open is a fault, not a state
         self._roles = lru_cache(maxsize=64)(self._assign_roles)
 
     def _assign_roles(self, names: tuple[str, ...]) -> tuple[list[str], list[str]]:
@@ -62,11 +65,16 @@ class RowReader:
             value = fields[name]
             if type(value) is float:
                 readings[name] = value
-            elif (number := to_number(value, self.decimal)) is not None:
+            elif (number := self._number(name, value)) is not None:
                 readings[name] = number
             else:
                 self.notices.tell(name, value)
         return readings
+
+    def _number(self, name: str, value: Any) -> float | None:
+        if type(value) is str and name in self.wordless:
+            return parse_number(value, self.decimal)
+        return to_number(value, self.decimal)
 
     def _time(self, fields: dict[str, Any], names: list[str]) -> Any:
         if len(names) < 2:

@@ -25,7 +25,7 @@ from streamdpc_connectors.streams.gather import Gathered, carried_on
 from streamdpc_connectors.streams.history import History
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.records import Event, Record, record
-from streamdpc_connectors.streams.rounds import gatherer_for
+from streamdpc_connectors.streams.rounds import Rounds, gatherer_for
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
 
@@ -69,14 +69,23 @@ class Stream:
         time = _time_of(row, timestamp_ms)
         self.has_own_times = row.time is not None
         if self.gatherer:
+            self.gatherer.heard = 1000 * (timestamp_ms or 0)
             return [self._score(*r) for r in self.gather(time, row.readings, self.has_own_times)]
         return [self._score(time, row.readings)]
 
     def recall(self, row: Row, timestamp_ms: int | None) -> list[Record]:
-        """Take in what some channels read at an unknown time before."""
+        """Take in what some channels read at an unknown time. A known value beats it."""
         if self.gatherer and self.gatherer.carry:
-            self.gatherer.carried = carried_on(self.gatherer.carried, row.readings)
+            self.gatherer.carried = carried_on(row.readings, self.gatherer.carried)
         return []
+
+    @property
+    def awaits_tick(self) -> bool:
+        """Whether it has a row that the passing of time would close."""
+        gatherer = self.gatherer
+        return bool(
+            gatherer and gatherer.open and (not self.has_own_times or isinstance(gatherer, Rounds))
+        )
 
     def tick(self, timestamp_ms: int) -> list[Record]:
         assert self.gatherer

@@ -25,9 +25,29 @@ DATE_ONLY = re.compile(_DATE, re.IGNORECASE)
 CLOCK_ONLY = re.compile(_CLOCK, re.IGNORECASE)
 _TIME_TEXT = re.compile(rf"{_DATE}($|[T _,].{{0,40}}$)|{_CLOCK}$", re.IGNORECASE)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d")
-_DATE_AND_CLOCK = re.compile(r"([\d/.-]{6,10})[ T,]+([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
+_DATE_AND_CLOCK = re.compile(
+    r"(.*?\d)[ T,_]+([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:[.,](\d+))?)?"
+    r" ?([ap]m)? ?([a-z]{1,5})?",
+    re.IGNORECASE,
+)
+# Hours ahead of UTC. CST is taken as America's. Other names count as UTC, as no zone does.
+_ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONES |= {"WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
+_ZONES |= {"JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "UTC": 0, "GMT": 0}
 _OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?(?:([+-])(\d\d):?(\d\d)|z)$", re.IGNORECASE)
 _UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604_800}
+
+
+class Stamp(str):
+    """A time as it was written, which knows the date or the year that it leaves out."""
+
+    micros: int
+
+    @classmethod
+    def of(cls, text: str, micros: int) -> "Stamp":
+        stamp = cls(text)
+        stamp.micros = micros
+        return stamp
 
 
 def looks_like_time(value: Any) -> bool:
@@ -50,6 +70,8 @@ def date_order(value: Any) -> str | None:
 
 def parse_time(value: Any, day_first: bool | None = None) -> int:
     """Return the time, or raise ValueError."""
+    if type(value) is Stamp:
+        return value.micros
     try:
         if looks_like_time(value) or (isinstance(value, str) and _is_compact_date(value)):
             return _parse_text(value.strip(), day_first)
@@ -57,7 +79,7 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
         # Each unit takes over where the one before would pass the year 5000.
         micros = next(number * u for u in (1e6, 1e3, 1, 1e-3) if -1e16 < number * u < 1e17)
         return round(micros)
-    except _Ambiguous:
+    except Ambiguous:
         raise
     except (TypeError, ValueError, OverflowError, StopIteration):
         raise ValueError(f"{value!r:.60} is not a time") from None
@@ -67,6 +89,8 @@ def seconds_of(value: Any, day_first: bool | None) -> float:
     """Return a row's time for the detector, or NaN if it is no date or epoch number."""
     if value is None:
         return nan
+    if type(value) is Stamp:
+        return value.micros / 1e6
     if isinstance(value, str) and len(value) > 9 and value[4] == "-":  # the usual ISO text
         try:
             moment = datetime.fromisoformat(value)
@@ -82,8 +106,8 @@ def seconds_of(value: Any, day_first: bool | None) -> float:
     return seconds if looks_like_time(value) or seconds > _FIRST_EPOCH else nan
 
 
-class _Ambiguous(ValueError):
-    pass
+class Ambiguous(ValueError):
+    """A date could be day first or month first."""
 
 
 def _is_compact_date(text: str) -> bool:
@@ -93,7 +117,8 @@ def _is_compact_date(text: str) -> bool:
 def zone_offset(value: Any) -> float | None:
     """Return the seconds by which a time's own zone is ahead of UTC, if it names one."""
     if not (match := _OFFSET.search(str(value).strip())):
-        return None
+        hours = _ZONES.get(str(value).rpartition(" ")[2])
+        return None if hours is None else 3600.0 * hours
     return int(f"{match[1]}1") * (3600.0 * int(match[2]) + 60 * int(match[3])) if match[1] else 0.0
 
 
@@ -105,10 +130,17 @@ def local_seconds(seconds: Any, stamps: list[Any]) -> Any:
 
 
 def _parse_text(text: str, day_first: bool | None) -> int:
-    if match := _DATE_AND_CLOCK.fullmatch(text):  # the library is slow, and a day has many rows
-        seconds = 3600 * int(match[2]) + 60 * int(match[3]) + int(match[4] or 0)
-        return _parse_any(match[1], day_first) + 10**6 * seconds
+    # The library is slow, and a day has many rows.
+    if (match := _DATE_AND_CLOCK.fullmatch(text)) and DATE_ONLY.fullmatch(match[1]):
+        day, hour, minute, second, fraction, half, zone = match.groups()
+        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+        seconds = 3600 * (hours - _ZONES.get(zone, 0)) + 60 * int(minute) + int(second or 0)
+        return _parse_any(day, day_first) + 10**6 * seconds + int(f"{fraction or 0:0<6}"[:6])
     return _parse_any(text, day_first)
+
+
+def _zone(name: str | None, offset: int | None) -> int:
+    return 3600 * _ZONES.get(name or "", 0) if offset is None else offset
 
 
 @lru_cache(maxsize=64)
@@ -118,11 +150,11 @@ def _parse_any(text: str, day_first: bool | None) -> int:
     except ValueError:
         order = date_order(text)
         if order == "either" and day_first is None:
-            raise _Ambiguous(
+            raise Ambiguous(
                 f"{text!r} could be day first or month first: pass --day-first or --month-first"
             ) from None
         dayfirst = bool(order and day_first)
-        moment = parser.parse(text, dayfirst=dayfirst, default=datetime(1970, 1, 1))
+        moment = parser.parse(text, dayfirst=dayfirst, default=_NAIVE_EPOCH, tzinfos=_zone)
     if not 1600 < moment.year < 5000:
         raise OverflowError
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND

@@ -31,6 +31,7 @@ _HEADING_RATE = 0.3
 class Intake(Struct):
     clock: Clock
     kind: Array = fitted("columns")
+    is_undecided: Array = fitted("columns")  # it may yet turn out to be a total
     min_change: Array = fitted("columns")
     direction: Array = fitted("columns")  # 1 if only a rise matters, and -1 if only a fall does
     any_converted: bool = fitted()

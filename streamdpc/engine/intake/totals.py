@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from streamdpc._compile import Array
+from streamdpc._compile import Array, Indices
 from streamdpc.engine.intake.kinds import CHANGE, FOUND_TOTAL, LEVEL, OVERFLOW, PRICE, Intake
 
 logger = logging.getLogger("streamdpc")
@@ -22,7 +22,7 @@ def review(
     for j in np.flatnonzero(intake.kind == FOUND_TOTAL).tolist():
         if _recant(intake, j, rows[:, j], usual):
             logger.warning("%.80r has been falling, so it is no running total after all", keys[j])
-    for j in new:
+    for j in sorted({*new, *np.flatnonzero(intake.is_undecided).tolist()}):
         if intake.kind[j] == usual != PRICE and _recognise(intake, j, rows[:, j]):
             logger.warning(
                 "%.80r only rises, so it is scored as a running total; "
@@ -31,24 +31,36 @@ def review(
             )
 
 
+def changes_of_total(values: Array, rows: Indices) -> Array | None:
+    """Return the changes a row, if these readings only rise or restart. A restart is NaN."""
+    steps = (values[1:] - values[:-1]) / (rows[1:] - rows[:-1])
+    if _mostly_rise(steps) and not (values[1:] >= values[:-1] / 2)[steps < 0].any():
+        return np.where(steps < 0, np.nan, steps)
+    return None
+
+
+def _mostly_rise(steps: Array) -> bool:
+    n_rises = np.count_nonzero(steps > 0)
+    return bool(n_rises >= _FEWEST_RISES and np.count_nonzero(steps < 0) <= _MOST_FALLS * n_rises)
+
+
 def _recognise(intake: Intake, j: int, column: Array) -> bool:
     """If a window's column only rises or restarts, make it a total's changes, and say so."""
     known = (np.abs(column) < OVERFLOW).nonzero()[0]
     values = column[known]
-    is_level = intake.kind[j] == LEVEL
-    steps = (values[1:] - values[:-1]) / (known[1:] - known[:-1]) if is_level else values
-    falls, n_rises = steps < 0, np.count_nonzero(steps > 0)
-    if n_rises < _FEWEST_RISES or np.count_nonzero(falls) > _MOST_FALLS * n_rises:
-        return False
-    if is_level:
-        if (values[1:] >= values[:-1] / 2)[falls].any():
+    # A meter that has stood still from the start, as at night, has not yet shown what it is.
+    intake.is_undecided[j] = not np.diff(values).any() or (
+        intake.is_undecided[j] and np.count_nonzero(np.diff(values)) < _FEWEST_RISES
+    )
+    if intake.kind[j] == LEVEL:
+        if (changes := changes_of_total(values, known)) is None:
             return False
         intake.last[j], intake.age[j] = values[-1], len(column) - known[-1]
-        column[known[0]] = np.nan
-        known = known[1:]
-    elif (steps[falls] > -steps.max()).any():
+        column[known] = np.r_[np.nan, changes]
+    elif _mostly_rise(values) and not (values[values < 0] > -values.max()).any():
+        column[known] = np.where(values < 0, np.nan, values)
+    else:
         return False
-    column[known] = np.where(falls, np.nan, steps)
     intake.kind[j], intake.any_converted = FOUND_TOTAL, True
     return True
 

@@ -31,7 +31,7 @@ def cli(tmp_path, monkeypatch):
             words.append(str(argument))
         result = CliRunner().invoke(main, words, catch_exceptions=False)
         assert (result.exit_code != 0) == fails, result.stderr
-        if result.stdout:
+        if result.stdout.startswith("row,"):
             result.rows = pd.read_csv(io.StringIO(result.stdout))
         return result
 

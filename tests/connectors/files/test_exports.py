@@ -1,10 +1,10 @@
 """Exports of loggers, historians and brokers, with no flags."""
 
 import json
+import shlex
 import subprocess
 import sys
 import zipfile
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from streamdpc_connectors import Layout
 from streamdpc_connectors.files import documents, workbooks
-from streamdpc_connectors.files.blocks import Faults
-from streamdpc_connectors.files.description import Overrides
-from streamdpc_connectors.files.reader import read_blocks
-from streamdpc_connectors.files.text import Source
 
 EXPORTS = Path(__file__).parents[2] / "data/exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text("utf-8"))
@@ -31,14 +26,17 @@ def long(frame, **more):
 def test_a_sample(cli, name):
     right, result = EXPECTED[name], cli("score", EXPORTS / name, "--strict")
     assert len(result.rows) == right["rows"]
-    assert f"; channels: {', '.join(right['channels'])}" in result.stderr
+    listed = sorted(right["channels"]) if "files" in right else right["channels"]
+    assert f"; channels: {', '.join(listed)}" in result.stderr
     ends = [None if pd.isna(time) else time for time in result.rows.time.iloc[[0, -1]]]
     assert ends == [right["first_time"], right["last_time"]]
     if flags := right.get("works_with"):
         assert cli("score", EXPORTS / name, *flags.split()).stdout == result.stdout
-    with closing(Source(str(EXPORTS / name))) as source:
-        first = next(next(read_blocks(source, Layout(), Overrides(), Faults(True))[1]).readings())
+    found = json.loads(cli("inspect", EXPORTS / name, "--json").stdout)
+    first = {channel["name"]: channel["first"] for channel in found["channels"]}
+    assert list(first)[: len(listed)] == listed and found["rows"] == right["rows"]
     assert right.get("first_values", {}).items() <= first.items()
+    assert cli("score", EXPORTS / name, *shlex.split(found["flags"])).stdout == result.stdout
 
 
 def test_a_short_header_that_could_lack_either_end_is_refused(cli, plant):
@@ -102,7 +100,7 @@ def test_numbered_tags_a_sensor_in_words_and_further_tables(cli, plant):
     frame, right = long(plant), list(cli("score", plant).rows.score)
     numbered = frame.assign(tag=frame.tag.map({n: i for i, n in enumerate(sorted(plant))}))
     assert list(cli("score", numbered.rename(columns={"tag": "tagid"})).rows.score) == right
-    door = pd.DataFrame({"tag": "door", "value": "off"}, plant.index[:400])
+    door = pd.DataFrame({"tag": "door", "value": "ajar"}, plant.index[:400])
     assert list(cli("score", pd.concat([door, frame])).rows.score) == right
     tables = (f"#datatype,string,double\n{part.to_csv()}" for _, part in frame.groupby("tag"))
     Path("f").write_text("\n".join(tables))

@@ -168,7 +168,7 @@ def test_a_broken_row_is_skipped_or_stops_the_run(score, content, broken):
         (HEAD, [], "no row holds numbers"),
         (CLEAN, ["--ignore=presure"], "try pressure"),
         (CLEAN, ["--window-size=2"], "window_size"),
-        (CLEAN, ["--name-field=flow"], "--interval"),
+        (CLEAN, ["--grace=1s"], "--interval"),
         ("a;b\n1,234;5,678\n", [], "--decimal"),
         ("time,a\n01/02/2024,1\n02/02/2024,2\n", ["--interval=1d"], "--day-first"),
         ("x" * 600_000, [], "limit"),
