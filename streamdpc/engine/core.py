@@ -317,7 +317,9 @@ class Engine:
         rows = self.window.rows[: self.window.size, :width]
         if is_whole(rows):
             return np.arange(width)
-        kept, usable, span = coverage(rows, self.settings.first_fit)
+        silent: Any = self.state.checks[NAMES.index("silent")]
+        has_nights = silent.has_nights(self.state.intake.clock.position)[:width]
+        kept, usable, span = coverage(rows, self.settings.first_fit, has_nights)
         if span < len(rows):
             self.window.keep_last(span)
             learning.restart_window(self.state.learning, span, self.settings)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from streamdpc_connectors.files.description import Description
 from streamdpc_connectors.streams.blocks import Block, blocks_of
 from streamdpc_connectors.streams.errors import InputError
-from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.rounds import gatherer_for
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.times import parse_time
@@ -53,9 +53,9 @@ def _join(batch: list[Block]) -> Block:
     return batch[0]._replace(values=np.concatenate([block.values for block in batch]), **lists)
 
 
-def gathered(blocks: Iterable[Block], layout: Layout, faults: "Faults") -> Iterator[Block]:
+def gathered(blocks: Iterable[Block], described: Description, faults: "Faults") -> Iterator[Block]:
     """Turn single readings into rows, for a command that keeps no state. Rows pass as they are."""
-    if not layout.interval:
+    if not (layout := described.layout).interval:
         yield from (block for block in blocks if block.rows)
         return
     gatherers: dict[str | None, Any] = defaultdict(lambda: gatherer_for(layout))
@@ -65,6 +65,7 @@ def gathered(blocks: Iterable[Block], layout: Layout, faults: "Faults") -> Itera
             for key, gatherer in gatherers.items() if block.turns_back else ():
                 yield from (Row(key, *row) for row in gatherer.turn_back())
             for line, key, time, readings in zip(*block[1:4], block.readings(), strict=True):
+                gatherers[key].worded = described.states
                 try:
                     closed = gatherers[key].add(parse_time(time, layout.day_first), readings)
                 except ValueError as error:

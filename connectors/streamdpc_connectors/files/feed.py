@@ -102,7 +102,7 @@ class Feed:
         n_rows = 0
         for each in self.inputs():
             with naming(each.name):
-                for block in gathered(each.blocks, each.described.layout, self.faults):
+                for block in gathered(each.blocks, each.described, self.faults):
                     n_rows += len(block.rows)
                     yield each.described, block
         if not n_rows:

@@ -61,9 +61,10 @@ def choose_header(above: list[list[str]], data: list[list[str]]) -> list[str] | 
             cells.pop()
         if cells[0] == "#" and len(cells) > width:  # it marks a comment, and names no column
             cells = cells[1:]
-        if cells and width - 1 <= len(cells) <= width + _MOST_ABSENT:
+        is_title = width > 2 and cells and cells[0] and not any(cells[1:])
+        if cells and not is_title and width - 1 <= len(cells) <= width + _MOST_ABSENT:
             fitting.append([cells[0].removeprefix("# "), *cells[1:]])
-    if not fitting and above and len(above[-1]) > max(width / 2, 1):
+    if not fitting and above and sum(map(bool, above[-1])) > max(width / 2, 1):
         raise InputError(
             f"the header has {len(above[-1])} names, but the rows have {width} cells: pass "
             "--delimiter, or --no-header to number the columns"

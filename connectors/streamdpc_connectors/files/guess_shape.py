@@ -50,16 +50,16 @@ def _is_tag_number(name: str, described: Description) -> bool:
 
 def guess_tags(described: Description, sample: Sample) -> None:
     """Find out whether each tag has a time column of its own, with its values after it."""
+    kinds = described.left_out | dict.fromkeys(described.layout.time_column, "time")
+    used = [n for n in described.names if kinds.get(n) in (None, "time", "epoch time")]
     groups: list[tuple[list[str], list[str]]] = []
-    for name in described.names:
-        if name in described.layout.time_column or described.left_out.get(name) in (
-            "time",
-            "epoch time",
-        ):
+    for name in used if used and used[0] in kinds else reversed(used):  # or before it
+        if name in kinds:
             groups += [([], [])] if not groups or groups[-1][1] else []
             groups[-1][0].append(name)
-        elif groups and described.left_out.get(name) != "empty":
+        elif groups:
             groups[-1][1].append(name)
+    groups = [(sorted(times, key=used.index), values) for times, values in groups if values]
     stamps = [
         [s for row in sample if (s := " ".join(row.get(n, "") for n in times).strip())]
         for times, _ in groups
@@ -68,7 +68,7 @@ def guess_tags(described: Description, sample: Sample) -> None:
     if len(groups) < 2 or not is_even or any(2 * len(set(own)) <= len(own) for own in stamps):
         return
     if any(own != stamps[0] for own in stamps):
-        for times, values in groups:
+        for times, values in sorted(groups, key=lambda group: used.index(group[0][0])):
             tag = _AROUND_TAG.sub("", times[0])
             names = {
                 n: _AROUND_TAG.sub("", n) or tag or n for n in values if n in described.channels

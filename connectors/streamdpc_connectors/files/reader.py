@@ -44,7 +44,7 @@ from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
 from streamdpc_connectors.streams.messages import decode, flatten
 from streamdpc_connectors.streams.rows import Row, RowReader
 from streamdpc_connectors.streams.times import duration_text, format_time, seconds_of
-from streamdpc_connectors.streams.values import to_number
+from streamdpc_connectors.streams.values import STATES, to_number
 
 logger = logging.getLogger("streamdpc")
 
@@ -129,6 +129,8 @@ class Reader:
                 layout, [*names, *sample[0]] if sample else [], True
             )
             described.sensors = [name for name in names if wanted(layout, name)]
+            worded = (r for r in sample if str(r.get(layout.value_field)).strip().lower() in STATES)
+            described.states = list({str(row.get(layout.name_field or "")): 0 for row in worded})
 
     @cached_property
     def _stretches(self) -> Stretches:

@@ -103,7 +103,7 @@ class FileScorer:
                 block, seconds = block.take(np.flatnonzero(new).tolist()), seconds[new]
             self.has_rows |= bool(self.state.seen.skipped) or not self.layout.interval
             if self.layout.interval:
-                yield from self._score_gathered(self._gather(block))
+                yield from self._score_gathered(self._gather(block, described.states))
             elif block.rows and seconds is not None:
                 yield self._score(block, seconds)
         if present and self.layout.key_field != FILE_KEY:
@@ -157,13 +157,15 @@ class FileScorer:
             return np.full(len(block.times), np.nan)
         return np.array([seconds_of(time, self.layout.day_first) for time in block.times])
 
-    def _gather(self, block: Block) -> list[Row]:
+    def _gather(self, block: Block, states: list[str]) -> list[Row]:
         rows = []
         for stream in self.state.streams.values() if block.turns_back else ():
             assert stream.gatherer
             rows += [Row(stream.key, *r) for r in stream.gatherer.turn_back()]
         for i, readings in enumerate(block.readings()):
             stream = self._stream(block.keys[i])
+            assert stream.gatherer
+            stream.gatherer.worded = states
             try:
                 rows += [Row(stream.key, *r) for r in stream.gather(block.times[i], readings)]
                 self.has_rows = True

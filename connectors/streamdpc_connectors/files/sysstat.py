@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc_connectors.files.blocks import Faults
+from streamdpc_connectors.files.cells import split_line
 from streamdpc_connectors.files.dating import Calendar, date_in
 from streamdpc_connectors.files.joining import Joiner
 from streamdpc_connectors.streams.errors import InputError
@@ -22,8 +23,8 @@ from streamdpc_connectors.streams.values import parse_number
 
 _TITLE = re.compile(r"Linux \S+ \(.*\)\s+(\S+).*")
 _SAR_LINE = re.compile(r"(\d\d:\d\d:\d\d(?: [AP]M)?)\s+(.*)")
-_SADF_HEADER = re.compile(r"#? ?hostname([;,\t])interval\1timestamp\1(.*)")
-_WHOLE_MACHINE = ("all", "-1")
+_SADF_HEADER = re.compile(r'[#" ]*hostname\W+interval\W+timestamp\W', re.IGNORECASE)
+_DEVICES = ("cpu", "dev", "iface", "intr", "tty", "filesystem", "mountpoint", "fchost", "device")
 _BATCH_LINES = 50_000
 
 
@@ -45,7 +46,7 @@ class Tables:
         self._rows: dict[tuple[str, ...], list[list[float]]] = defaultdict(list)
         self._calendar: Calendar | None = None
         self._start: Any = None  # sar's first day, on which each of its tables begins
-        self._delimiter, self._host, self._example = ";", "", ""
+        self._host = self._example = ""
 
     def read(self, form: str, chunks: Iterable[list[str]]) -> None:
         take: Callable[[str], None] = self._sar if form == "sar" else self._sadf
@@ -80,28 +81,26 @@ class Tables:
                 self._take(self._calendar.complete(found[1]), cells, "")
 
     def _sadf(self, line: str) -> None:
-        if header := _SADF_HEADER.match(line):
-            self._delimiter, self._names = header[1], header[2].rstrip(header[1]).split(header[1])
+        delimiter = next((mark for mark in ";\t" if mark in line), ",")
+        cells = [cell.strip() for cell in split_line(line.rstrip(delimiter), delimiter)]
+        if _SADF_HEADER.match(line):
+            self._names = cells[3:]
         elif self._names:
-            if len(cells := line.rstrip(self._delimiter).split(self._delimiter)) < 4:
+            if len(cells) < 4:
                 raise ValueError("it has no readings")
-            host, _, stamp, *cells = cells
-            self._host = self._host or host
-            self._take(stamp.strip(), cells, "" if host == self._host else f"{host}.")
+            self._host = self._host or cells[0]
+            self._take(cells[2], cells[3:], "" if cells[0] == self._host else f"{cells[0]}.")
 
     def _take(self, stamp: str, cells: list[str], prefix: str) -> None:
-        table = tuple(name.strip() for name in self._names)
+        table = tuple(self._names)
         if len(cells) != len(table):
             raise ValueError(f"{len(cells)} readings where its table has {len(table)}")
         row, names = [float(parse_time(stamp, self._day_first))], []
         self._example = self._example or stamp
         for name, cell in zip(table, cells, strict=True):
-            if name.isupper() and name.isalpha():  # CPU, DEV, IFACE and the like
-                prefix += (
-                    ""
-                    if cell.strip() in _WHOLE_MACHINE
-                    else f"{name.lower() * cell.isdigit()}{cell}."
-                )
+            if name.lower() in _DEVICES:
+                if cell != "all" and parse_number(cell) != -1:  # those are the whole machine
+                    prefix += f"{name.lower() * cell.isdigit()}{cell}."
             else:
                 row.append(nan if (number := parse_number(cell)) is None else number)
                 names.append(name)

@@ -1,7 +1,7 @@
 """Gather single readings into one row for each interval of event time."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from heapq import heapify, heappop, heappush
 from typing import Any, cast
 
@@ -43,7 +43,9 @@ class Gatherer:
         self.carry = layout.fill == "carry"
         self.open: dict[int, dict[str, tuple[int, float]]] = {}
         self.carried: dict[str, float] = {}
-        self.states: dict[str, float | None] = {}  # a last value, or None if not just 0 and 1
+        # For each channel that has held only 0 and 1: its last value, and whether it has changed.
+        self.states: dict[str, tuple[float, bool] | None] = {}
+        self.worded: Collection[str] = ()  # these are known for states before they change
         self.clock: int | None = None
         self.leaps: list[int] = []  # the times of the latest readings, while all are leaps
         self.before_leap: int | None = None
@@ -132,9 +134,10 @@ class Gatherer:
         """A state is often sent only when it changes, so it keeps its last value."""
         states = self.states
         for name, value in readings.items():
-            if states.get(name, 0) is not None and (name in states or len(states) < MAX_FIELDS):
-                states[name] = value if value in (0, 1) else None
-        held = {name: value for name, value in states.items() if value is not None}
+            known = states.get(name, (value, name in self.worded))
+            if known and (name in states or len(states) < MAX_FIELDS):
+                states[name] = (value, known[1] or value != known[0]) if value in (0, 1) else None
+        held = {name: known[0] for name, known in states.items() if known and known[1]}
         return held | readings if len(held) + len(readings) <= MAX_FIELDS else readings
 
     def _drop(self, time: int, why: str) -> None:

@@ -1,6 +1,6 @@
 """Gather single readings into rows when no interval is known."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from streamdpc_connectors.streams.errors import BadRecord
@@ -21,6 +21,7 @@ class Rounds:
     """
 
     late, grace_needed = 0, 0.0
+    worded: Collection[str] = ()
 
     def __init__(self, layout: Layout) -> None:
         self.carry = layout.fill == "carry"

@@ -54,6 +54,10 @@ class Runs(Check):
         if n_rows is not None:
             self.longest[chosen] = np.maximum(_FACTOR * self.longest[chosen], 10) + n_rows
 
+    def has_nights(self, position: float) -> np.ndarray:
+        """Mark the columns that have lately had one."""
+        return (self.last_night[1] > 0) & (position - self.last_night[0] < 2 * DAY)
+
     def measure(self, model: Model) -> float:
         error, self.position = 0.0, model.position
         for j in range(self.part.shape[0]):
@@ -104,7 +108,8 @@ def _is_night(runs: Runs, j: int) -> bool:
         is_due = abs(now - last[0, column] - DAY) < last[1, column] / 4
         runs.began[j], runs.night_length[j] = now, is_due * 1.5 * last[1, column]
     lasted, allowed = now - runs.began[j], runs.night_length[j]
-    if lasted > _SHORTEST_NIGHT and (runs.part[j] > 1 or lasted < allowed):
+    is_new = runs.part[j] > 1 and (lasted > last[1, column] or now - last[0, column] > 3 * DAY)
+    if lasted > _SHORTEST_NIGHT and (is_new or lasted < allowed):
         last[0, column] = runs.began[j]
         last[1, column] = min(max(lasted, allowed / 1.5), _LONGEST_NIGHT)
     return lasted < allowed

@@ -22,17 +22,18 @@ def is_whole(rows: Array) -> bool:
     return not rows.size or bool(-OVERFLOW < rows.min() <= rows.max() < OVERFLOW)
 
 
-def coverage(rows: Array, first_fit: int) -> Coverage:
+def coverage(rows: Array, first_fit: int, has_nights: NDArray[np.bool_]) -> Coverage:
     """The others' errors differ with and without a channel, so one that was long absent waits.
 
     It is usable once it has a history, and the window must then start where that history does.
+    One that is away each night stays, or it would spend its days rejoining.
     """
     n = len(rows)
     seen = np.abs(rows) < OVERFLOW
     count = seen.sum(axis=0)
     usable = count >= min(_FEWEST_READINGS, n // 3)
     spans = np.full(len(count), n)
-    for j in np.flatnonzero(usable & (count < (1 - _LONG_GAP) * n)):
+    for j in np.flatnonzero(usable & ~has_nights & (count < (1 - _LONG_GAP) * n)):
         edges = np.concatenate([[-1], np.flatnonzero(seen[:, j]), [n]])
         for gap in np.flatnonzero(np.diff(edges) > _LONG_GAP * n + 1)[-1:]:
             spans[j] = n - edges[gap + 1]
