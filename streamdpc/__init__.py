@@ -2,6 +2,7 @@
 
 from streamdpc._archive import StateError
 from streamdpc.backtest import Backtest, backtest
+from streamdpc.cleaner import DPCCleaner
 from streamdpc.decomposition.estimators import DPC, SDPC
 from streamdpc.detector import DPCDetector
 from streamdpc.incidents import Incident
@@ -12,6 +13,7 @@ __all__ = [
     "DPC",
     "SDPC",
     "Backtest",
+    "DPCCleaner",
     "DPCDetector",
     "DPCTransformer",
     "Incident",

@@ -31,7 +31,8 @@ INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
 
 def _fingerprint() -> str:
     """Numba checks only a kernel's own file, and would miss a change in one that it calls."""
-    sources = sorted(Path(__file__).parent.glob("*/**/*.py"))  # the mathematics and the engine
+    home = Path(__file__).parent
+    sources = sorted(p for name in ("decomposition", "engine") for p in (home / name).rglob("*.py"))
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 

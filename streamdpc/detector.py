@@ -13,12 +13,14 @@ from river import base
 from streamdpc._archive import StateError, write_atomically
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix, without_times
+from streamdpc._validation import whole
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.feed import Feed
 from streamdpc.engine.intake.channels import check_width
 from streamdpc.engine.intake.clock import many_seconds, seconds
 from streamdpc.engine.settings import CHANGEABLE, Settings
+from streamdpc.estimates.forecasting import MOST_STEPS, Forecast, forecast
 from streamdpc.incidents import Incident, Rows, Tracker
 from streamdpc.verdicts import Verdict, Verdicts
 
@@ -288,6 +290,16 @@ class DPCDetector(base.AnomalyDetector):
         self._feed.changing().vouch(True)
         self._feed.process(rows, keys, moments)
         return self._tracker.pass_over(len(rows))
+
+    def forecast(self, steps: int) -> Forecast:
+        """Foretell each channel's next rows in its own units, with a 90% interval.
+
+        It changes nothing. In warm-up it raises `ValueError`.
+        """
+        steps, engine = whole("steps", steps, 1, MOST_STEPS), self._feed.engine
+        if not (engine.ready and engine.state.sizes.channels and engine.window.size >= 10):
+            raise ValueError("there is no forecast until warm-up is over: learn more rows first")
+        return forecast(engine, steps)
 
     def accept(self, incident: str | None = None) -> Incident:
         """Say that an incident was normal, and return it. Unlike `rebaseline`, forget nothing.

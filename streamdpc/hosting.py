@@ -27,15 +27,23 @@ from streamdpc.engine.intake import totals
 from streamdpc.engine.intake.channels import MAX_CHANNELS
 from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.settings import CHANGEABLE, Settings
+from streamdpc.estimates.repairs import Repairs
+from streamdpc.estimates.screening import LONGEST as CLEANING_MARGIN
+from streamdpc.estimates.screening import REASONS as CLEANING_REASONS
+from streamdpc.estimates.smoothing import cleaned
 from streamdpc.incidents import Incident, Tracker
 from streamdpc.verdicts import Verdicts
 
 __all__ = [
     "CHANGEABLE",
+    "CLEANING_MARGIN",
+    "CLEANING_REASONS",
     "FORMAT_VERSION",
     "MAX_CHANNELS",
     "Array",
+    "Repairs",
     "check_version",
+    "cleaned",
     "kind_of",
     "on_compile",
     "pack",
@@ -90,6 +98,15 @@ def score_and_learn(
         incidents += tracker.current()
     feed.learn_judged(x, t)
     return judgement, incidents
+
+
+def clean_next(
+    detector: DPCDetector, repairs: Repairs, x: dict[Any, Any], t: float | None
+) -> dict[Any, Any]:
+    """Return a row cleaned. Call this just before the detector learns it."""
+    repair = repairs.propose(detector._feed, x, t)
+    repairs.keep(repair, detector._feed, x)
+    return x | repair.readings if repair else x
 
 
 def compile_for(detector: DPCDetector) -> None:

@@ -1,6 +1,6 @@
 """Pictures of fits and of scored streams. Each function returns a matplotlib figure."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from streamdpc._frames import as_matrix
 from streamdpc.decomposition.estimators import DPC, SDPC
 from streamdpc.engine.intake.kinds import OVERFLOW
+from streamdpc.estimates.forecasting import Forecast
 from streamdpc.verdicts import Verdicts
 
-__all__ = ["factors", "loadings", "outliers", "reconstruction", "stream"]
+__all__ = ["factors", "forecast", "loadings", "outliers", "reconstruction", "stream"]
 
 _ALARM = "tab:red"
 _MOST_PANELS = 8
@@ -36,6 +37,30 @@ def reconstruction(fit: DPC, Z: Any, channels: Sequence[Any] | None = None) -> F
         ax.set_ylabel(_text(name), rotation=0, ha="right", va="center")
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     axes[0].set_title(f"{len(names)} of {len(fit.channels_)} channels", loc="left")
+    return figure
+
+
+def forecast(told: Forecast, past: Mapping[Any, Any] | None = None, times: Any = None) -> Figure:
+    """Draw the first 8 channels of a forecast, after their ``past`` readings.
+
+    ``times`` has those of the past and then those of the forecast.
+    """
+    names, past = list(told.mean)[:_MOST_PANELS], past or {}
+    steps, n_past = len(told.mean[names[0]]), max((len(past[name]) for name in past), default=0)
+    when = np.arange(1 - n_past, steps + 1) if times is None else _times(times, n_past + steps)
+    figure, axes = _stacked([1.4] * len(names))
+    for ax, name in zip(axes, names, strict=True):
+        own = np.asarray(past.get(name, []), float)
+        ax.plot(
+            when[n_past - len(own) : n_past],
+            np.where(np.abs(own) < OVERFLOW, own, np.nan),
+            color="0.5",
+        )
+        ax.fill_between(when[n_past:], told.low[name], told.high[name], alpha=0.25, linewidth=0)
+        ax.plot(when[n_past:], told.mean[name], marker="." if steps < 30 else "")
+        ax.set_ylabel(_text(name), rotation=0, ha="right", va="center")
+    axes[0].set_title(f"{len(names)} of {len(told.mean)} channels, with 90% intervals", loc="left")
+    axes[-1].set_xlabel("rows ahead" if times is None else "")
     return figure
 
 

@@ -49,7 +49,7 @@ class Feed:
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: tuple[bytes, float] | None = None
-        self._score, self._is_off = 0.0, False
+        self._score, self.is_off = 0.0, False
         self.unusual: dict[int, tuple[Array, Array]] = {}  # shares and expected values, by row
         self._new: dict[Hashable, float] | None = None
 
@@ -93,8 +93,8 @@ class Feed:
         packed, self._new, own_time = engine.channels.read(x)
         t = own_time if t is None else t
         time = t if type(t) is float else inf if t is None else seconds(t)
-        self._is_off = bool(engine.off_when and self._are_off(self.readings(x, t)[0], 1)[0])
-        if self._is_off:
+        self.is_off = bool(engine.off_when and self._are_off(self.readings(x, t)[0], 1)[0])
+        if self.is_off:
             for array, value in zip(self.result, (0.0, 0.0, NORMAL), strict=False):
                 array[0] = value
             self._judged = None
@@ -135,7 +135,7 @@ class Feed:
         self.learn_judged(x, t)
 
     def learn_judged(self, x: Mapping[Any, Any], t: Any) -> None:
-        if self._is_off:
+        if self.is_off:
             self.engine.state.learning.off_rows += 1
             return
         if self._new:
@@ -147,7 +147,7 @@ class Feed:
 
     def explanation(self) -> tuple[dict[Hashable, float], dict[Hashable, float]]:
         """Return, by channel, the blame for the row last judged and the expected reading."""
-        if self._is_off or not (self.engine.ready and self.engine.state.sizes.channels):
+        if self.is_off or not (self.engine.ready and self.engine.state.sizes.channels):
             return {}, {}
         keys, (shares, expected) = self.engine.channels.keys, self.engine.explain()
         blamed = dict(zip(keys, shares.tolist(), strict=True))
@@ -161,7 +161,7 @@ class Feed:
         A differenced channel gives its change, and a price its log return.
         """
         engine = self.engine
-        if self._is_off or not engine.ready:
+        if self.is_off or not engine.ready:
             return {}
         model, intake = engine.draft.model, engine.draft.intake
         columns = model.scaling.columns

@@ -2,9 +2,11 @@
 
 import click
 
+from streamdpc_connectors.cli.clean import clean
 from streamdpc_connectors.cli.control import accept, rebaseline
 from streamdpc_connectors.cli.demo import demo
 from streamdpc_connectors.cli.fit import fit
+from streamdpc_connectors.cli.forecast import forecast
 from streamdpc_connectors.cli.inspect import inspect
 from streamdpc_connectors.cli.mqtt import mqtt
 from streamdpc_connectors.cli.notify import notify
@@ -28,6 +30,8 @@ from streamdpc_connectors.cli.topics import kafka, publish
         mqtt,
         prometheus,
         inspect,
+        clean,
+        forecast,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

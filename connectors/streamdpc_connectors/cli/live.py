@@ -13,6 +13,7 @@ FLAGS = options.Flags(
     options.checkpoint_interval,
     options.idle_timeout,
     options.history,
+    options.cleaned,
     options.METRICS,
     options.DETECTOR,
     options.ALERTS,
@@ -38,7 +39,7 @@ def parts(
     from streamdpc_connectors.streams.times import parse_duration
 
     planned = options.given(
-        {name: flags.pop(name) for name in ("history", "max_streams", "idle_timeout")}
+        {name: flags.pop(name) for name in ("history", "max_streams", "idle_timeout", "cleaned")}
     )
     plan = plan_for(DPCDetector(**options.DETECTOR.take(flags)), layout, config.keys(), **planned)
     interval = parse_duration("--checkpoint-interval", flags.pop("checkpoint_interval") or "60s")

@@ -191,6 +191,7 @@ checkpoint_interval = option("--checkpoint-interval", metavar="TIME", help="[def
 idle_timeout = option(
     "--idle-timeout", metavar="TIME", help="Evict a stream idle this long. [default: 7d]"
 )
+cleaned = option("--cleaned", is_flag=True, help="Add the cleaned row to each record.")
 history = option(
     "--history",
     type=click.Path(exists=True),

@@ -82,7 +82,14 @@ def prometheus(
         with source.opened():
             listed = read_known(known, queries.key_label) if known else None
             backtester = Backtester(source.host, listed, known) if known else None
-            with closing(Outputs(", ".join(queries.query), backtester, **wanted)) as outputs:
+            with closing(
+                Outputs(
+                    ", ".join(queries.query),
+                    backtester,
+                    **wanted,
+                    cleaned=source.host.wanted.cleaned,
+                )
+            ) as outputs:
                 outputs.appends = source.resumes
                 last = source.run(outputs.add, outputs.add_closed)
                 for line in (

@@ -88,6 +88,7 @@ def connection(flags: dict[str, Any]) -> tuple[str, dict[str, str]]:
 @options.ALERTS
 @options.history
 @config.option
+@options.cleaned
 def kafka(**flags: Any) -> None:
     """Score a topic of rows into another, until stopped."""
     servers, client_options = connection(flags)

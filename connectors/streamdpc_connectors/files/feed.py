@@ -108,6 +108,12 @@ class Feed:
         if not n_rows:
             raise ValueError(f"{self.members[0].name}: {self.faults.no_rows}")
 
+    @contextmanager
+    def reader(self) -> Iterator[Reader]:
+        """Open the only file afresh."""
+        with naming(self.members[0].name), ExitStack() as stack:
+            yield self._reader(self.members[0], stack, self._layout(), self._given)
+
     def _reader(self, member: Member, stack: ExitStack, layout: Layout, given: Overrides) -> Reader:
         layout = replace(layout, key_field=None) if layout.key_field == FILE_KEY else layout
         self.faults.place = f"{member.name}, " if len(self.members) > 1 else ""

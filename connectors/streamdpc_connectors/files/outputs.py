@@ -59,10 +59,15 @@ class Outputs:
         plot: str | None = None,
         incidents: str | None = None,
         report: str | None = None,
+        cleaned: bool = False,
     ) -> None:
         if output == incidents:
             raise ValueError("the records and the incidents need a file each")
-        self.records = _Table("--output", output, writers.CSV_HEADER, form)
+        header, self.cleaned = (
+            writers.CSV_HEADER.replace("\n", ",cleaned" * cleaned + "\n"),
+            cleaned,
+        )
+        self.records = _Table("--output", output, header, form)
         self.incidents = (
             _Table("--incidents", incidents, writers.INCIDENT_HEADER) if incidents else None
         )
@@ -89,7 +94,9 @@ class Outputs:
     def add(self, scored: Scored) -> None:
         self._open()
         self.records.write(
-            (writers.as_json_lines if self.records.as_json else writers.as_csv)(scored)
+            (writers.as_json_lines if self.records.as_json else writers.as_csv)(
+                scored, self.cleaned
+            )
         )
         self.summary.add(scored)
         if self.plot:

@@ -92,7 +92,7 @@ class Reader:
         else:
             described, sample = _sample_text(lines, given)
             described.origin = origin
-        described.encoding = None if origin else lines.encoding
+        described.encoding, self.lines = None if origin else lines.encoding, lines
         return described, sample, lines
 
     def _guess(self, layout: Layout, may_reshape: bool) -> None:

@@ -147,6 +147,7 @@ class Lines:
         self._source = source
         self.encoding = encoding
         self.sample: list[str] = []
+        self.newline, self.encoding_to_write = "\n", "utf-8"  # to write it again as it is
         texts = self._decode(source.chunks())
         self.opening = next(texts, "")
         self.texts = chain([self.opening], texts)  # for a reader that wants no lines
@@ -197,6 +198,9 @@ class Lines:
             errors = "streamdpc-1252" if self.encoding == "utf-8" else errors
             if errors != "strict" and "\ufffd" in data[:-4].decode(errors="replace")[:-1]:
                 logger.warning("this is not UTF-8, so it is read as Windows-1252 (see --encoding)")
+                self.encoding_to_write = "cp1252"
+        if self.encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
+            self.encoding_to_write = "utf-8-sig" if self.encoding == "utf-8" else self.encoding
         try:
             characters = codecs.getincrementaldecoder(self.encoding)(errors)
             "".encode(self.encoding)  # some codecs are not of text
@@ -205,6 +209,7 @@ class Lines:
         decoder = io.IncrementalNewlineDecoder(characters, translate=True)
         try:
             text = decoder.decode(data)
+            self.newline = "\r\n" if decoder.newlines == "\r\n" else "\n"
             if text.strip("\0").count("\0") > len(text) / 1000 + 4:
                 raise InputError("this is not a text file; if it is, pass --encoding")
             yield text

@@ -60,7 +60,7 @@ def _blamed(scored: Scored) -> Iterator[tuple[int, list[dict[str, Any]]]]:
         yield i, top_channels(zip([names[j] for j in columns], *numbers, strict=True))
 
 
-def as_csv(scored: Scored) -> bytes:
+def as_csv(scored: Scored, cleaned: bool = False) -> bytes:
     block, verdicts, _ = scored
     n = len(block.rows)
     flags, blamed, shown = ["false"] * n, [""] * n, {}
@@ -81,6 +81,7 @@ def as_csv(scored: Scored) -> bytes:
         [reason or "" for reason in verdicts.reason.tolist()],
         _cells(verdicts.incident.tolist()),
         [severity or "" for severity in verdicts.severity.tolist()],
+        *([[csv_cell(orjson.dumps(row).decode()) for row in scored.cleaned()]] if cleaned else []),
     )
     return ("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode()
 
@@ -100,14 +101,14 @@ def incident_lines(incidents: Iterable[Incident], as_json: bool) -> bytes:
     return b"".join(line + b"\n" for line in lines)
 
 
-def as_json_lines(scored: Scored) -> bytes:
+def as_json_lines(scored: Scored, cleaned: bool = False) -> bytes:
     block, verdicts, _ = scored
     blamed: list[list[dict[str, Any]]] = [[]] * len(block.rows)
     for i, top in _blamed(scored):
         blamed[i] = top
     rest = (blamed if f == "top_channels" else getattr(verdicts, f).tolist() for f in FIELDS[2:])
-    names = ("row", *FIELDS)
+    names, more = ("row", *FIELDS, *["cleaned"] * cleaned), [scored.cleaned()] if cleaned else []
     return b"".join(
         orjson.dumps(dict(zip(names, values, strict=True)), option=orjson.OPT_APPEND_NEWLINE)
-        for values in zip(block.rows, block.keys, block.times, *rest, strict=True)
+        for values in zip(block.rows, block.keys, block.times, *rest, *more, strict=True)
     )

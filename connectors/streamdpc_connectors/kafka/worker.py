@@ -86,6 +86,8 @@ class Worker:
         A file of rows that are known to be good. A stream with no saved state starts from them.
     keys
         Detector arguments for the keys that match a pattern: ``{"pump-*": {"warmup": 600}}``.
+    cleaned
+        Add to each record its row as a `DPCCleaner` would hand it on.
     """
 
     def __init__(
@@ -119,6 +121,7 @@ class Worker:
         outbox: str | None = None,
         history: str | None = None,
         keys: Keys | None = None,
+        cleaned: bool = False,
     ) -> None:
         if emit not in ("all", "anomalies"):
             raise ValueError(f"emit must be 'all' or 'anomalies', not {emit!r}")
@@ -136,7 +139,7 @@ class Worker:
             dead_letter_topic=dead_letter_topic or f"{output_topic}-dead-letters",
             incident_topic=incident_topic,
             group_id=group_id,
-            plan=plan_for(detector, layout, keys, history, max_streams, idle_timeout),
+            plan=plan_for(detector, layout, keys, history, max_streams, idle_timeout, cleaned),
             decoder=Decoder(schema_registry_url, self._clients.registry_options, input_topic),
             alarms_only=emit == "anomalies",
             exactly_once=exactly_once,

@@ -16,6 +16,7 @@ def plan_for(
     history: str | None = None,
     max_streams: int | None = None,
     idle_timeout: str | float | timedelta | None = "7d",
+    cleaned: bool = False,
 ) -> Plan:
     layout = layout or Layout()
     return Plan(
@@ -25,4 +26,5 @@ def plan_for(
         read_history(history, layout) if history else None,
         max_streams,
         None if idle_timeout is None else parse_duration("idle_timeout", idle_timeout),
+        cleaned,
     )

@@ -44,7 +44,7 @@ __all__ = ["score"]
 logger = logging.getLogger("streamdpc")
 
 _CONFIGURABLE = (
-    *("max_streams", "history", "metrics_port", "metrics_host"),
+    *("max_streams", "history", "cleaned", "metrics_port", "metrics_host"),
     *("notify", "webhook", "alertmanager", "notify_within", "outbox"),
 )
 _Place = tuple[str, int, str | None]  # topic, partition and key
@@ -71,6 +71,7 @@ def score(
     outbox: str | None = None,
     metrics_port: int | None = None,
     metrics_host: str | None = None,
+    cleaned: bool = False,
 ) -> StreamingDataFrame:
     """Replace each message with its output record.
 
@@ -98,7 +99,8 @@ def score(
     config
         A TOML file with detector settings, a layout's, and the arguments below. Those that are
         given here beat it.
-    history, keys, notify, webhook, alertmanager, notify_within, outbox, metrics_port, metrics_host
+    history, keys, notify, webhook, alertmanager, notify_within, outbox, metrics_port, metrics_host,
+    cleaned
         As for the Kafka `Worker`.
     """
     given = {name: value for name, value in locals().items() if name in _CONFIGURABLE and value}
@@ -113,7 +115,8 @@ def score(
         raise ValueError("a stream is a message key here: use sdf.group_by, as docs/kafka.md shows")
     if incident_topic is not None and not isinstance(incident_topic, Topic):
         raise TypeError("incident_topic must be a topic from app.topic(name)")
-    plan = plan_for(detector, layout, keys, given.pop("history", None), idle_timeout=None)
+    history = given.pop("history", None)
+    plan = plan_for(detector, layout, keys, history, None, None, given.pop("cleaned", False))
     limit = given.pop("max_streams", max_streams)
     limit = None if limit is None else whole("max_streams", limit, 1)
     address = {name: given.pop(name) for name in ("metrics_host", "metrics_port") if name in given}

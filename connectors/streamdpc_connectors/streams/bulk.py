@@ -37,12 +37,20 @@ class Part(NamedTuple):
     seconds: Array
     verdicts: Verdicts
     is_normal: bool  # they were given as good history
+    cleaned: list[dict[str, float]] | None = None
 
 
 class Scored(NamedTuple):
     block: Block
     verdicts: Verdicts
     parts: Sequence[Part] = ()
+
+    def cleaned(self) -> list[dict[str, float]]:
+        """Return each row cleaned. Those of good history are as they were."""
+        by_row: dict[int, dict[str, float]] = {}
+        for part in self.parts:
+            by_row.update(zip(part.block.rows, part.cleaned or part.block.readings(), strict=True))
+        return [by_row[row] for row in self.block.rows]
 
 
 class Bulk:
@@ -129,14 +137,16 @@ class Bulk:
         values = stream.without_counters(block.values, names, trusted)
         if not (tracker_of(stream.detector).n_rows or len(self.host.streams) > 1):
             advise(stream.detector, values, seconds)
+        cleaned = None
         if is_normal:
             self._in_history[stream.key] = self.has_learnt_history = True
             closed = learn_normal(stream.detector, values, names, seconds)
             verdicts = replace(_unscored(len(values), names), incidents=closed)
         else:
             self.end_history(stream)
+            cleaned = stream.clean_many(values, names, seconds) if stream.repairs else None
             verdicts = process(stream.detector, values, names, seconds, block.times, self.in_full)
-        return Part(stream, block._replace(values=values), seconds, verdicts, is_normal)
+        return Part(stream, block._replace(values=values), seconds, verdicts, is_normal, cleaned)
 
     def last_incidents(self, goes_on: bool) -> list[Incident]:
         """Return those that the feed ended in. They stay open if it ``goes_on`` in a later run."""

@@ -11,7 +11,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-COMMANDS = ("score", "kafka", "mqtt", "prometheus", "quix", "clean", "forecast", "inspect")
+COMMANDS = ("score", "kafka", "mqtt", "prometheus", "quix", "forecast", "inspect")
 DETECTOR_NAMES = (
     *("window_size", "n_components", "n_lags", "robust", "refit_every", "warmup", "adapt_after"),
     *("false_alarm_rate", "differencing", "checks", "seasons", "incident_gap", "off_when"),

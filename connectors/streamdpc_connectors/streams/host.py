@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc.hosting import detector_with, refit_seconds, tracker_of
+from streamdpc.hosting import Repairs, detector_with, refit_seconds, tracker_of
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.idleness import Idleness
 from streamdpc_connectors.streams.plan import Plan, lasting, require_same
@@ -91,7 +91,11 @@ class Host:
             admitted = self.roster.admit(key, len(row.readings)) if self._evicts else []
             if admitted is None:
                 self.news.refused_rows += 1
-                return [] if self.plan.layout.interval else [unscored(key, row, timestamp_ms)]
+                return (
+                    []
+                    if self.plan.layout.interval
+                    else [unscored(key, row, timestamp_ms, self.plan.cleaned)]
+                )
             stream, displaced = self._new_stream(key), admitted
         records = self._change(stream, stream.recall if is_old else stream.take, row, timestamp_ms)
         if key not in self.streams:  # only now, so that a bad record leaves no stream
@@ -162,8 +166,11 @@ class Host:
         return self.streams[key]
 
     def _new_stream(self, key: str | None) -> Stream:
-        stream = self.plan.new_stream(key, self.origin)
+        return self._equipped(self.plan.new_stream(key, self.origin))
+
+    def _equipped(self, stream: Stream) -> Stream:
         stream.history = self.plan.history
+        stream.repairs = (stream.repairs or Repairs()) if self.plan.cleaned else None
         return stream
 
     def hear(self, stream: Stream, timestamps_ms: Iterable[int]) -> None:
@@ -225,7 +232,7 @@ class Host:
     def add(self, streams: Iterable[Stream]) -> None:
         for stream in streams:
             self.wanted.require_fit(stream)
-            self.streams[stream.key], stream.history = stream, self.plan.history
+            self.streams[stream.key] = self._equipped(stream)
             if stream.awaits_tick:
                 self._gathering[stream.key] = None
 
@@ -238,7 +245,7 @@ class Host:
         old, new = self.plan.settings, self.wanted.settings
         self._use(self.wanted)
         for stream in self.streams.values():
-            stream.history = self.plan.history
+            self._equipped(stream)
             if old != new:
                 stream.follow(detector_with(self.plan.arguments_for(stream.key)))
         return ", ".join(f"{name} is {value}" for name, value in new.items() if old[name] != value)

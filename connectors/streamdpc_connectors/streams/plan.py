@@ -37,6 +37,7 @@ class Plan:
     history: History | None = None
     max_streams: int | None = None
     idle_timeout: float | None = None
+    cleaned: bool = False
 
     def __post_init__(self) -> None:
         if self.max_streams is not None:
@@ -56,6 +57,7 @@ class Plan:
         settings.update(max_streams=self.max_streams, idle_timeout=self.idle_timeout)
         settings["keys"] = [[pattern, self._plain(pattern)] for pattern in self.keys]
         settings["history"] = self.history and self.history.digest
+        settings["cleaned"] = self.cleaned
         return json.loads(json.dumps(settings, default=int))
 
     def _plain(self, pattern: str) -> dict[str, Any]:
@@ -94,7 +96,7 @@ class Plan:
         for pattern, own in saved["keys"]:
             detector = detector_with(base | own)
             keys[pattern] = {name: getattr(detector, name) for name in own}
-        limits = {n: saved[n] for n in ("max_streams", "idle_timeout") if n in saved}
+        limits = {n: saved[n] for n in ("max_streams", "idle_timeout", "cleaned") if n in saved}
         history = self.history if saved["history"] else None
         return replace(self, detector=detector_with(base), keys=keys, history=history, **limits)
 

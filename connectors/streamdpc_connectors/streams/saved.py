@@ -33,7 +33,7 @@ class Saved:
     def __init__(self, data: bytes) -> None:
         self.values, self._arrays = unpack(_KIND, data)
         # Arguments that the release which saved it did not have take their defaults.
-        newer = {"message_time": False, "keys": [], "history": None}
+        newer = {"message_time": False, "keys": [], "history": None, "cleaned": False}
         self.settings = arguments_of(DPCDetector()) | newer | self.values["settings"]
 
     def streams(self, layout: Layout) -> list[Stream]:

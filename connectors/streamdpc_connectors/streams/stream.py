@@ -11,6 +11,8 @@ from streamdpc.hosting import (
     CHANGEABLE,
     Array,
     Judgement,
+    Repairs,
+    clean_next,
     detector_from_bytes,
     detector_to_bytes,
     pack,
@@ -39,9 +41,10 @@ def _time_of(row: Row, timestamp_ms: int | None) -> Any:
     return row.time
 
 
-def unscored(key: str | None, row: Row, timestamp_ms: int | None) -> Record:
+def unscored(key: str | None, row: Row, timestamp_ms: int | None, cleaned: bool) -> Record:
     """Return the record of a row whose stream has no detector."""
-    return record(key, _time_of(row, timestamp_ms), {}, _WARMING_UP)
+    more = {"cleaned": row.readings} if cleaned else {}
+    return record(key, _time_of(row, timestamp_ms), {}, _WARMING_UP) | more
 
 
 class Stream:
@@ -56,6 +59,7 @@ class Stream:
         self.layout = layout
         self.gatherer = gatherer_for(layout) if layout.interval else None
         self.history: History | None = None
+        self.repairs: Repairs | None = None  # if its records are to have the cleaned row
         self.counters = CounterWatch()
         self.has_own_times = False  # or else a record's time is its message's timestamp
         self.events: list[Event] = []  # incidents that have opened, turned major or closed
@@ -134,10 +138,21 @@ class Stream:
             self.counters.see(readings, self.layout.columns)
         dated = self.has_own_times or self.layout.message_time
         t = seconds_of(time, self.layout.day_first) if dated else None
+        cleaned = self.repairs and clean_next(self.detector, self.repairs, readings, t)
         judged, incidents = score_and_learn(self.detector, readings, t, time)
         if incidents:
             self.events += [Event(incident) for incident in incidents]
-        return record(self.key, time, readings, judged)
+        made = record(self.key, time, readings, judged)
+        return made if cleaned is None else made | {"cleaned": cleaned}
+
+    def clean_many(self, values: Array, names: list[str], seconds: Array) -> list[dict[str, float]]:
+        """Return rows cleaned, just before the detector is given them as a block."""
+        assert self.repairs
+        twin, rows = detector_from_bytes(detector_to_bytes(self.detector)), []
+        for row, t in zip(values.tolist(), seconds.tolist(), strict=True):
+            rows.append(clean_next(twin, self.repairs, x := dict(zip(names, row, strict=True)), t))
+            twin.learn_one(x, t)
+        return rows
 
     def obey(self, command: str) -> str:
         """Carry out what `control.command_in` gave, and say what was done. See also `accept`."""
@@ -161,15 +176,19 @@ class Stream:
         return values
 
     def to_bytes(self) -> bytes:
-        values = {
+        values: dict[str, Any] = {
             "key": self.key,
             "has_own_times": self.has_own_times,
             "counters": asdict(self.counters),
             "gatherer": self.gatherer and self.gatherer.state(),
         }
-        return pack(
-            _KIND, values, {"detector": np.frombuffer(detector_to_bytes(self.detector), np.uint8)}
-        )
+        arrays: dict[str, Any] = {
+            "detector": np.frombuffer(detector_to_bytes(self.detector), np.uint8)
+        }
+        if self.repairs:
+            values["repairs"], more = self.repairs.capture()
+            arrays |= more
+        return pack(_KIND, values, arrays)
 
     @classmethod
     def from_bytes(cls, data: bytes, layout: Layout) -> "Stream":
@@ -177,6 +196,7 @@ class Stream:
         stream = cls(values["key"], detector_from_bytes(arrays["detector"].tobytes()), layout)
         stream.has_own_times = values.get("has_own_times", False)
         stream.counters = CounterWatch(**values["counters"])
+        stream.repairs = Repairs.restore(values["repairs"], arrays) if "repairs" in values else None
         if stream.gatherer:
             stream.gatherer.restore(values["gatherer"])
         return stream

@@ -51,7 +51,12 @@ class Stamp(str):
 
 
 def looks_like_time(value: Any) -> bool:
-    return isinstance(value, str) and bool(_TIME_TEXT.match(value.strip()))
+    return isinstance(value, str) and bool(_TIME_TEXT.match(_spaced(value)))
+
+
+def _spaced(text: str) -> str:
+    """Windows and Java put a no-break space before AM."""
+    return text.strip() if text.isascii() else " ".join(text.split())
 
 
 def looks_like_epoch(number: float) -> bool:
@@ -74,7 +79,7 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
         return value.micros
     try:
         if looks_like_time(value) or (isinstance(value, str) and _is_compact_date(value)):
-            return _parse_text(value.strip(), day_first)
+            return _parse_text(_spaced(value), day_first)
         number = float(value.replace(",", ".") if isinstance(value, str) else value)
         # Each unit takes over where the one before would pass the year 5000.
         micros = next(number * u for u in (1e6, 1e3, 1, 1e-3) if -1e16 < number * u < 1e17)
@@ -98,7 +103,7 @@ def seconds_of(value: Any, day_first: bool | None) -> float:
         except ValueError:
             pass
     try:
-        if isinstance(value, str) and CLOCK_ONLY.fullmatch(value.strip()):
+        if isinstance(value, str) and CLOCK_ONLY.fullmatch(_spaced(value)):
             return nan
         seconds = parse_time(value, day_first) / 1e6
     except ValueError:

@@ -121,6 +121,11 @@ def as_reading(intake: Intake, j: int, value: float) -> float:
     return np.exp(reading) if intake.kind[j] == PRICE else reading
 
 
+def volatility(intake: Intake, j: int) -> float:
+    """Return the size of a price's usual log return, in one row."""
+    return float(np.sqrt(max(intake.fast_variance[j], _SLOW_SHARE * intake.slow_variance[j])))
+
+
 @inlined
 def least_value(intake: Intake, j: int) -> float:
     """Return the channel's ``min_change`` as a value of the latest row."""

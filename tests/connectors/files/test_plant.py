@@ -237,7 +237,7 @@ def test_a_flag_finds_its_column_in_any_case(cli, short):
 
 
 def test_zone_names(recwarn):
-    assert parse_time("20-May-24 6:00:00 PM CDT") == parse_time("2024-05-20T23:00Z")
+    assert parse_time("20-May-24\xa06:00:00\u202fPM CDT") == parse_time("2024-05-20T23:00Z")
     assert parse_time("Mon, 20 May 2024 06:00:00 CEST") == parse_time("2024-05-20T04:00Z")
     assert parse_time("2024-05-20 06:00 XYZT") == parse_time("2024-05-20T06:00Z")
     assert not recwarn

@@ -1,0 +1,1 @@
+"""What a channel should have read, and will: for cleaning and for forecasts."""
