@@ -178,7 +178,7 @@ def faults(series: Series) -> Results:
 def forecasts(series: Series) -> Results:
     X, times, lively, done = series.X, series.times, series.lively, 0
     detectors = {name: DPCDetector(**own) for name, own in OURS.items()}
-    for origin in np.linspace(450, len(X) - 20, 60).astype(int):
+    for origin in np.linspace(450, len(X) - 20, 30).astype(int):
         for detector in detectors.values():
             detector.process_many(X[done:origin], times=times[done:origin])
         past, done = past_of(X, origin), origin

@@ -1,20 +1,24 @@
-"""Both classes among river's own."""
+"""Our classes among river's own."""
 
 import numpy as np
 import pytest
 from river import anomaly, checks, compose, datasets, evaluate, linear_model, metrics, preprocessing
 
-from streamdpc import DPCDetector, DPCTransformer
+from streamdpc import DPCCleaner, DPCDetector, DPCTransformer
 from tests import synthetic
 from tests.synthetic import panel, rows
 
 
 @pytest.mark.parametrize("settings", [{}, {"warmup": 30}])
 @pytest.mark.parametrize(
-    "model", [DPCDetector(), DPCTransformer(), DPCTransformer(residuals=True)], ids=str
+    "model",
+    [DPCDetector(), DPCTransformer(), DPCTransformer(residuals=True), DPCCleaner()],
+    ids=str,
 )
 def test_rivers_checks(model, settings, monkeypatch):
     monkeypatch.setattr(datasets, "CreditCard", datasets.Shuttle)  # which needs no download
+    if isinstance(model, DPCCleaner):
+        settings = {"detector": DPCDetector(**settings)} if settings else {}
     checks.check_estimator(model.clone(settings))
 
 

@@ -1,5 +1,7 @@
 """What a detector has learnt, as plain arrays. Nothing here changes it."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from streamdpc._compile import Array
@@ -15,11 +17,14 @@ FAR = 20.0  # deviations; a reading further out counts as that far
 class Evidence:
     """The window's rows by its columns, as the engine has converted them, and standardised."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, faults: Iterable[Sequence[float]] = ()) -> None:
+        """``faults`` has spans that are left out: a column, and a first and last time."""
         window, model = engine.window, engine.state.model
         self.engine, self.times = engine, window.times[: window.size]
         self.values = values_of(window.rows[: window.size, : len(engine.channels.keys)])
-        # A hold's rows, and a lone spike, teach nothing.
+        for j, first, last in faults:
+            self.values[(self.times >= first) & (self.times <= last), int(j)] = np.nan
+        # A hold's rows teach nothing.
         self.n_normal = max(window.size - engine.state.learning.held_rows, min(window.size, 50))
         normal = carried(self.values[: self.n_normal])
         low, self.centre, high = np.quantile(normal, [0.01, 0.5, 0.99], axis=0)

@@ -11,6 +11,7 @@ from streamdpc._compile import Array
 _FOLDS = 4
 _RIDGES = (1e-3, 3e-2, 1.0)  # as shares of an input's sum of squares
 _REWEIGHTINGS = 4
+_JUMP = 3.0  # times the size that 95% of steps stay within
 
 
 def held_out(X: Array, Y: Array, is_known: np.ndarray) -> tuple[Array, Array]:
@@ -86,3 +87,10 @@ def most_related(z: Array, j: int, most: int) -> np.ndarray:
         )
     order = np.argsort(-likeness, kind="stable")
     return np.sort(order[(order != j) & (likeness[order] > 0)][:most])
+
+
+def jump_sizes(values: Array) -> Array:
+    """Return the step that is a jump in each column. One that seldom moves goes by its moves."""
+    steps = np.diff(values, axis=0)
+    usual = size_of(np.where(steps == 0, np.nan, steps).T, 0.95)
+    return _JUMP * np.nan_to_num(usual, nan=1e300)

@@ -70,9 +70,11 @@ def _filled(z: Array, j: int, is_good: np.ndarray, has_others: np.ndarray, n_lag
     fold = folds_of(n)
     misses = np.abs(y - tried[0, fold, rows])[is_good].mean()
     if misses < _EXPLAINS * np.abs(y - y.mean())[is_good].mean():
-        out = np.where(
-            has_others & ~is_bridged, whole[0] + _line(np.where(is_good, y - whole[0], np.nan)), out
+        left = _line(np.where(is_good, y - whole[0], np.nan))
+        fading = np.clip(left[1:] @ left[:-1] / (left @ left + 1e-300), 0, 1) ** np.minimum(
+            before, after
         )
+        out = np.where(has_others & ~is_bridged, whole[0] + fading * left, out)
     sides = [np.array([trailing_mean(y[::way], k)[::way] for k in (3, 15)]) for way in (1, -1)]
     wanted = np.flatnonzero(is_bridged & is_supported & ~is_good)
     scales = np.minimum(2 ** np.round(np.log2([before[wanted], after[wanted]])), n // 5).astype(int)

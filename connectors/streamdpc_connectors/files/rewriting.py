@@ -88,11 +88,8 @@ def rewrite(reader: Reader, changes: Iterable[Change], path: str) -> None:
                 raise InputError(
                     f"line {first + lines.index(TOO_LONG)} is too long to be written again"
                 )
-            out.writelines(line + ending for line in lines if line is not _JOINED)
+            out.writelines(line + ending for line in lines)
             first += len(lines)
-
-
-_JOINED: Any = object()  # in place of a line that is now part of the one before
 
 
 def _change_table(
@@ -118,8 +115,8 @@ def _change_table(
             csv.writer(
                 text_of := io.StringIO(), delimiter=described.delimiter, lineterminator="\n"
             ).writerow(cells)
-            n_lines = (line := text_of.getvalue()).count("\n")
-            lines[i : i + n_lines] = [line[:-1], *[_JOINED] * (n_lines - 1)]
+            written = text_of.getvalue()[:-1].split("\n")
+            lines[i : i + len(written)] = written
 
 
 def _changed(record: Any, changes: list[Change]) -> Any:
