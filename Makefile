@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo kafka-demo test soak lint
+.PHONY: demo kafka-demo test soak lint docs
 
 demo: .venv/has-report
 	$(BIN)/streamdpc demo --report streamdpc-demo.html
@@ -14,6 +14,9 @@ soak: .venv/has-test
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -n 2 -rfEs
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from benchmarks.common import parser, table
@@ -43,11 +44,41 @@ def figures(path: Path, n_known: int) -> list[float]:
     return [roc_auc_score(y, scores), average_precision_score(y, scores), flagged, *tally]
 
 
+MEASURES = {
+    "ROC AUC": ".3f",
+    "AP": ".3f",
+    "normal rows flagged": ".1%",
+    "faults called": ".2f",
+    "call-outs that were right": ".2f",
+    "call-outs' F1": ".2f",
+}
+
+
+def draw(boards: dict[str, dict[str, list[float]]], path: str) -> None:
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    heights = [len(means) for means in boards.values()]
+    grid = figure.subplots(2, 3, sharex=True, sharey="row", height_ratios=heights)
+    for row, (title, means) in zip(grid, boards.items(), strict=True):
+        colours = ["#7ba7cc"] * (len(means) - 1) + ["#1f4e79"]
+        for axes, i in zip(row, (0, 3, 4), strict=True):
+            bars = axes.barh(list(means), [found[i] for found in means.values()], color=colours)
+            axes.bar_label(bars, fmt="%.2f", padding=2, fontsize=8)
+            axes.set(xlim=(0, 1.15), xticks=[0, 0.5, 1])
+            axes.set_title(list(MEASURES)[i], fontsize=10, loc="left")
+            axes.spines[["top", "right"]].set_visible(False)
+        row[0].set_ylabel(title)
+        row[0].invert_yaxis()
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
-    data = parser(__doc__).parse_args().data
+    options = parser(__doc__)
+    options.add_argument("--plot", metavar="FILE")
+    arguments = options.parse_args()
+    data, boards = arguments.data, {}
     with ProcessPoolExecutor() as pool:
         for title, sets in (("From a cold start", COLD), ("After history", HISTORY)):
-            means = {}
+            means = boards[title] = {}
             for name in sets.split():
                 known = dict.fromkeys(sorted((data / name).glob("*.csv.gz")), 0)
                 if sets == HISTORY:
@@ -55,20 +86,15 @@ def main() -> None:
                     known = {data / name / f"{stem}.csv.gz": n for stem, n in lengths.items() if n}
                 found = list(pool.map(figures, known, known.values()))
                 faults, calls, caught = np.sum(found, axis=0)[3:]
-                calling = caught / faults, 2 * caught / (faults + calls)
+                calling = caught / faults, caught / max(calls, 1), 2 * caught / (faults + calls)
                 means[name.removesuffix("_history")] = [*np.nanmean(found, axis=0)[:3], *calling]
             means["mean"] = list(np.mean(list(means.values()), axis=0))
-            measures = {
-                "ROC AUC": ".3f",
-                "AP": ".3f",
-                "normal rows flagged": ".1%",
-                "faults called": ".2f",
-                "call-outs' F1": ".2f",
-            }
             table(
-                [title, *measures],
-                ([name, *map(format, row, measures.values())] for name, row in means.items()),
+                [title, *MEASURES],
+                ([name, *map(format, row, MEASURES.values())] for name, row in means.items()),
             )
+    if arguments.plot:
+        draw(boards, arguments.plot)
 
 
 if __name__ == "__main__":

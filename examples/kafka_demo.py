@@ -46,7 +46,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, local_broker(folder) as broker:
         create_topics(broker.address, "pumps", "scores", "incidents")
         print(f"{broker.name} is at {broker.address}. Ctrl-C stops it all.", flush=True)
-        print("The first run compiles for a minute or two.", flush=True)
+        print("The first run compiles for a minute or so.", flush=True)
         worker = Worker(broker.address, "pumps", "scores", "demo", incident_topic="incidents")
         threads = (
             threading.Thread(target=worker.run),

@@ -12,7 +12,8 @@ import math
 import os
 import struct
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,17 @@ _TYPES = ("<f8", "<f4", "<i8", "|i1", "|u1")
 
 class StateError(ValueError):
     """Saved state is cut, damaged, of another kind, or from a newer release."""
+
+
+@contextmanager
+def understood() -> Iterator[None]:
+    """Refuse state whose checksum fits, but whose contents no release has written."""
+    try:
+        yield
+    except StateError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError) as e:
+        raise StateError(f"the state's contents do not fit together: {e!r:.200}") from e
 
 
 def pack(kind: str, values: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
@@ -72,10 +84,12 @@ def version_of(data: bytes) -> int:
     return _PREFIX.unpack_from(data)[1]
 
 
+@understood()
 def kind_of(data: bytes) -> str:
     return _open(data)[0]["kind"]
 
 
+@understood()
 def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the values and the read-only arrays that `pack` was given."""
     header, body = _open(data)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
+
+from streamdpc._linking import ForLinking, Kernel
 
 Array = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -22,17 +24,20 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
-    # Otherwise a call goes to whichever copy of a kernel was loaded first. Copies round
-    # differently, so a process that compiles would not agree with one that reads the cache.
-    "forceinline": True,
 }
-INNER_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+INNER_OPTIONS = {
+    **_OPTIONS,
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "pipeline_class": ForLinking,
+}
 
 
 def _fingerprint() -> str:
     """Numba checks only a kernel's own file, and would miss a change in one that it calls."""
     home = Path(__file__).parent
     sources = sorted(p for name in ("decomposition", "engine") for p in (home / name).rglob("*.py"))
+    sources += [home / "_compile.py", home / "_linking.py"]
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
@@ -41,10 +46,11 @@ _FINGERPRINT = _fingerprint()
 
 def _compiled(function: Function, **options: Any) -> Function:
     function.__qualname__ += f"_{_FINGERPRINT}"  # the cache files take this name
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    twin = numba.njit(**INNER_OPTIONS | options)(function)
+    compiled = Kernel(function, _OPTIONS | options, twin)
+    with suppress(RuntimeError):  # no folder is writable, so each process compiles for itself
+        compiled.enable_caching()
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
@@ -62,32 +68,26 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(**INNER_OPTIONS)(function))
 
 
-def outlined(function: Function) -> Function:
-    """Compile a large inner kernel that is called, and not copied into each of its callers.
-
-    Its last bits may differ between processes, so no score may be computed from its results.
-    """
-    options: dict[str, Any] = INNER_OPTIONS | {"forceinline": False}
-    return cast(Function, numba.njit(**options)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Compile a lean kernel as part of its callers. With few of them, that is sooner done."""
-    return _compiled(function, _nrt=False, inline="always")
-
-
 @contextmanager
-def on_compile(callback: Callable[[], None]) -> Iterator[None]:
-    """Call ``callback`` once, if a kernel has to be compiled inside the block."""
-    waiting = [callback]
+def on_compile(
+    first: Callable[[], None], progress: Callable[[int, bool], None] = lambda *_: None
+) -> Iterator[None]:
+    """Call ``first`` once, if a kernel has to be compiled inside the block.
+
+    ``progress`` is told how many are done after each, and whether the wait is over for now.
+    """
 
     class Listener(event.Listener):
+        begun = done = 0
+
         def on_start(self, _: Any) -> None:
-            if waiting:
-                waiting.pop()()
+            self.begun += 1
+            if self.begun == 1:
+                first()
 
         def on_end(self, _: Any) -> None:
-            pass
+            self.done += 1
+            progress(self.done, self.done == self.begun)
 
     with event.install_listener("numba:compile", Listener()):
         yield

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from river import base
 
-from streamdpc._archive import StateError, write_atomically
+from streamdpc._archive import StateError, understood, write_atomically
 from streamdpc._compile import Array
 from streamdpc._frames import as_matrix, without_times
 from streamdpc._validation import whole
@@ -183,18 +183,24 @@ class DPCDetector(base.AnomalyDetector):
     def learn_one(self, x: dict[Any, Any], t: Any = None) -> None:
         """Take in the next row. Call it on every row: the detector decides what to learn from."""
         feed, tracker = self._feed, self._tracker
-        if feed.judge(x, t) > 0.5 or tracker.open:
-            self._track(x, t)
+        if feed.judge(x, t) > 0.5:
+            self._track(x, t, feed.explanation())
+        elif tracker.open:
+            tracker.pass_over(1)
         else:
             tracker.n_rows += 1
         feed.learn_judged(x, t)
 
-    def _track(self, x: dict[Any, Any], t: Any, stamp: Any = None) -> list[Incident]:
-        """Show the incidents the row just judged, and return any that it closes."""
+    def _track(
+        self,
+        x: dict[Any, Any],
+        t: Any,
+        explanation: tuple[dict[Any, float], ...],
+        stamp: Any = None,
+    ) -> list[Incident]:
+        """Show the incidents the alarm just judged, and return any that it closes."""
         feed = self._feed
-        if feed.result.score.item() <= 0.5:
-            return self._tracker.pass_over(1)
-        (shares, expected), (readings, time) = feed.explanation(), feed.readings(x, t)
+        (shares, expected), (readings, time) = explanation, feed.readings(x, t)
         names = list(shares | readings)
         tables = (
             np.array([[values.get(name, blank) for name in names]])
@@ -341,6 +347,7 @@ class DPCDetector(base.AnomalyDetector):
             raise StateError(f"{os.fspath(path)}: {error}") from None
 
     @classmethod
+    @understood()
     def _from_bytes(cls, data: bytes) -> Self:
         feed, values = Feed.from_bytes(data)
         detector = cls(**asdict(feed.engine.settings))

@@ -89,9 +89,10 @@ def score_and_learn(
     was_minor = before and before.raised is None
     if score > 0.5:
         severity = tracker.severity_of(feed.result.overshoot)
-        incidents, reason = detector._track(x, t, stamp), NAMES[feed.result.leader.item()]
+        explanation, reason = feed.explanation(), NAMES[feed.result.leader.item()]
+        incidents = detector._track(x, t, explanation, stamp)
         assert tracker.open
-        judgement = Judgement(*basics, reason, tracker.open.id, *feed.explanation(), severity)
+        judgement = Judgement(*basics, reason, tracker.open.id, *explanation, severity)
     else:
         judgement, incidents = Judgement(*basics), tracker.pass_over(1)
     if tracker.open is not before or (was_minor and judgement.severity == "major"):

@@ -29,16 +29,25 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         assert (page.parent / link).exists()
 
 
-def test_the_walk_through(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if b"```console" in page.read_bytes()], ids=lambda p: p.name
+)
+def test_the_commands_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = "".join(re.findall(r"```console\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S))
+    text = "".join(re.findall(r"```console\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
     steps = [step.splitlines() for step in text.split("$ streamdpc ")[1:]]
-    assert len(steps) == 3
+    assert any(shown for _, *shown in steps)
     for command, *shown in steps:
         result = CliRunner().invoke(main, command.split())
         assert result.exit_code == 0
-        assert "\n".join(shown) in result.stderr
-    assert (tmp_path / "pump.html").stat().st_size
+        assert "\n".join(shown) in result.output
+        for name in re.findall(r"\w+\.(?:csv|html|state)", command):
+            assert (tmp_path / name).stat().st_size
+
+
+def test_no_example_escapes_by_its_fence():
+    fences = {f for page in PAGES for f in re.findall(rb"```(\w+)", page.read_bytes())}
+    assert fences <= {b"python", b"console", b"text", b"sh", b"json", b"toml", b"yaml"}
 
 
 @pytest.mark.parametrize(
@@ -47,6 +56,7 @@ def test_the_walk_through(tmp_path, monkeypatch):
         ("sensor_feed.py", r"row 80\d: alarm, .* pressure"),
         ("market_feed.py", r"AMZN \+13\.2%"),
         ("river_pipeline.py", r"ROCAUC: [89]\d.*\n.*R2: 0\.[1-9]"),
+        ("stuck_sensor.py", r"alone: a mean error of [3-9].*\n.*cleaner: a mean error of 0\."),
         ("quix_app.py", r"pump-0 80\d .*pressure"),
         ("paper.py --replications 2", r"T = 500 .* 0\.0[12]\d* .*\n  published"),
     ],

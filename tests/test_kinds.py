@@ -122,3 +122,13 @@ def test_a_solar_inverter_is_calm_after_a_few_days_and_a_dead_noon_is_not(
     assert alarms[5 * day : noon[0]].mean() < 0.02
     if not np.isnan(night):  # a night in warm-up teaches that a long silence is usual
         assert alarms[noon].mean() > 0.5
+
+
+def test_in_history_a_damper_that_rests_and_then_opens_is_no_total_but_a_meter_is(caplog):
+    t = np.arange(1500)
+    opening = np.clip((t - 500) / 600, 0, 1)
+    noise = np.random.default_rng(0).normal(size=(1500, 2))
+    X = np.c_[noise, 0.2 + 0.8 * opening, 9000 + opening.cumsum() / 10]
+    DPCDetector().learn_normal(X, ["a", "b", "damper", "meter"])
+    assert "'meter' only rises" in caplog.text
+    assert "damper" not in caplog.text

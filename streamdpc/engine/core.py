@@ -20,7 +20,6 @@ from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.fitting import refit_life, refitted
 from streamdpc.engine.intake import kinds, totals
 from streamdpc.engine.intake.channels import Channels
-from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.memory.coverage import coverage, is_whole
 from streamdpc.engine.memory.memory import Journal, Memory, Page
 from streamdpc.engine.memory.window import Capacity, Notes, Window
@@ -47,7 +46,7 @@ class Engine:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.channels, self.refit_seconds = settings, Channels(), 0.0
-        self.off_when = Condition(settings.off_when) if settings.off_when else None
+        self.off_when = settings.off_condition()
         auto = settings.n_components == "auto"
         self.window = Window(
             Capacity(1, 0, AUTO_COMPONENTS if auto else int(settings.n_components))
@@ -224,7 +223,7 @@ class Engine:
         if settings.adapt_after != self.settings.adapt_after:
             learning.limit_holds(self.state.learning, settings)
         self.settings = settings
-        self.off_when = Condition(settings.off_when) if settings.off_when else None
+        self.off_when = settings.off_condition()
         self._set_channels()
         self.set_lines()
 
@@ -305,7 +304,7 @@ class Engine:
         usual, before = kinds.DIFFERENCING[self.settings.differencing], intake.kind.copy()
         joining = set(columns.tolist()) - set(self.state.model.scaling.columns.tolist())
         unasked = [j for j in sorted(joining) if keys[j] not in (self.settings.kinds or ())]
-        totals.review(intake, rows, keys, usual, unasked)
+        totals.review(intake, rows, keys, usual, unasked, self.state.learning.pinned_until > 0)
         if (changed := intake.kind != before).any():  # their past is in other units
             self.memory.move_columns(np.where(changed, -1, np.arange(len(changed))))
             if changed[self.state.model.scaling.columns].any():

@@ -60,8 +60,7 @@ class Settings:
             raise ValueError(
                 f"differencing must be None, 'diff' or 'log', not {self.differencing!r}"
             )
-        if self.off_when is not None:
-            Condition(self.off_when)
+        self.off_condition()
         plain = {
             "window_size": whole("window_size", self.window_size, 10, 1_000_000),
             "n_components": whole_or_auto("n_components", self.n_components, 0, 20),
@@ -104,6 +103,9 @@ class Settings:
             name: dict(hashable(values[name])) for name in _BY_CHANNEL if values.get(name)
         }
         return cls(**{**values, **by_channel})
+
+    def off_condition(self) -> Condition | None:
+        return None if self.off_when is None else Condition(self.off_when)
 
     def kind_of(self, key: Hashable) -> int:
         named = (self.kinds or {}).get(key)

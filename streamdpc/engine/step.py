@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import literal_unroll
 
-from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
+from streamdpc._compile import Array, Indices, inner_kernel, lean_kernel
 from streamdpc.engine.checks import NAMES, Checks
 from streamdpc.engine.decisions.blame import explain, is_harmless, is_negligible
 from streamdpc.engine.decisions.expectation import SHIFT
@@ -110,7 +110,7 @@ def advance(
     return n, False
 
 
-@inlined
+@lean_kernel
 def _judge(state: State, row: Array, lapse: float) -> Evidence:
     """Put the row to the model and the checks, and weigh their errors."""
     model, learning, errors, lines = state.model, state.learning, state.log_errors, state.lines
@@ -205,7 +205,7 @@ def _count_under(values: Array, size: float) -> int:
     return count
 
 
-@inlined
+@lean_kernel
 def _overflows(row: Array) -> bool:
     count = 0
     for j in range(row.shape[0]):

@@ -21,7 +21,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast, get_args, get_origin
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, lean_kernel
+from streamdpc._compile import Array, Indices, lean_kernel
 from streamdpc.engine import lowering
 
 RUNNING, FITTED, SCRATCH = range(3)  # each kind of field has a buffer
@@ -231,7 +231,7 @@ def moved(array: np.ndarray, sources: Indices, blank: float, axis: int = -1) -> 
     return np.concatenate([array, np.full(shape, blank, array.dtype)], axis).take(sources, axis)
 
 
-@inlined
+@lean_kernel
 def copy_running(source: Any, target: Any) -> None:
     old, new = lowering.running_fields(source), lowering.running_fields(target)
     for i in range(new.shape[0]):
@@ -246,7 +246,7 @@ def _is_finite(values: Array) -> bool:
     return abs(total) < np.inf
 
 
-@inlined
+@lean_kernel
 def runs_finite(struct: Any) -> bool:
     """Say whether all of a struct's running fields are finite."""
     return _is_finite(lowering.running_fields(struct))

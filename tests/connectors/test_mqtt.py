@@ -202,9 +202,10 @@ def test_tls_and_passwords(tmp_path, start, protocol):
         )
         assert "is not trusted" in refusal(start(url, flags[0]))
         assert "refused the login: Not authorized" in refusal(start(url, *flags, env=wrong))
-        start(url, *flags, "--password-file=password").says("reading")
+        command = start(url, *flags, "--password-file=password").says("reading")
         peer.send(timed(300)[0])
         assert len(peer.under(SCORES, 300)) == 300
+        command.stop()  # or it would write to the log that the next one has
     assert "s3cret" not in (tmp_path / "log").read_text()
     assert "cannot be reached" in refusal(start(url, "--state=other"))
 

@@ -146,6 +146,35 @@ def test_a_seasons_medians_are_those_of_its_last_periods(period):
     assert_allclose(season.usual(np.arange(40)), expected, rtol=1e-5)
 
 
+def plain_record(medians, values, memory):
+    """One column's count, bias, error, level and error with no season, a reading at a time."""
+    count = bias = usual = level = plain = 0.0
+    for median, x in zip(medians, values, strict=True):
+        if np.isnan(error := x - median - bias):
+            continue
+        count, off = count + 1, x - level
+        rate = 1 / min(count, memory)
+        most = 4 * max(usual, plain) if count > 5 and plain else np.inf
+        level += max(rate, 4 / memory) * np.clip(off, -most, most)
+        bias += rate * np.clip(error, -usual, usual)
+        usual += rate * (min(abs(error), most) - usual)
+        plain += rate * (min(abs(off) * (count > 1), most) - plain)
+    return count, bias, usual, level, plain
+
+
+def test_a_seasons_record_is_that_of_a_plain_judge():
+    rng, season = np.random.default_rng(0), seasons.Season.blank(12.0, 12, 4)
+    rows = 5 + np.sin(np.arange(360) * np.pi / 6)[:, None] + 0.1 * rng.standard_t(2, (360, 4))
+    rows[1:][rng.random((359, 4)) < 0.1] = np.nan
+    medians = np.empty_like(rows)
+    for t in range(0, 360, 12):
+        medians[t : t + 12] = season.median
+        seasons.record(season, rows[t : t + 12], np.arange(t, t + 12.0), 100.0)
+    values = (rows - rows[0]) / np.abs(rows[0])
+    expected = [plain_record(medians[:, j], values[:, j], 100) for j in range(4)]
+    assert_allclose(season.record.T, expected, rtol=1e-5, atol=1e-8)
+
+
 def judged(x, m=5):
     """Return the long model as it stands after a last row."""
     detector = DPCDetector()

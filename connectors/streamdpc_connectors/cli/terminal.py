@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 logger = logging.getLogger("streamdpc")
+_COMPILING = "compiling for this machine, once (a minute or so)"
 
 
 def as_text(text: str) -> str:
@@ -43,6 +44,11 @@ class _Notices(logging.Handler):
             del self._said[next(iter(self._said))]
 
 
+def _show_compiled(count: int, is_over: bool) -> None:
+    if sys.stderr.isatty():
+        sys.stderr.write("\r\x1b[K" + f"{count} of some 200 parts compiled\r" * (not is_over))
+
+
 @contextmanager
 def session(timestamps: bool = False) -> Iterator[None]:
     """Run a command: show the library's notices, and end every expected failure in one line."""
@@ -54,7 +60,7 @@ def session(timestamps: bool = False) -> Iterator[None]:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with on_compile(lambda: logger.info("compiling for this machine, once (a minute or two)")):
+        with on_compile(lambda: logger.info(_COMPILING), _show_compiled):
             yield
     except BrokenPipeError:  # quietly, and with the status that a shell gives for SIGPIPE
         with suppress(OSError, ValueError):

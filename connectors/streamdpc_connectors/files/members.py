@@ -103,6 +103,8 @@ def _in_archive(archive: zipfile.ZipFile) -> Iterator[tuple[str, Callable[[], So
     if (size := sum(info.file_size for info in archive.infolist())) > MOST_UNPACKED:
         raise InputError(f"it unpacks to {size >> 20} MiB, and the limit is {MOST_UNPACKED >> 20}")
     for info in (info for info in archive.infolist() if not info.filename.endswith(("/", "\\"))):
+        if info.header_offset < 0:
+            raise InputError("this zip archive is cut or damaged")
         if info.flag_bits & 1:
             raise InputError("it is encrypted: unpack it first")
         yield (

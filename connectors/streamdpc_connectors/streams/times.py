@@ -86,7 +86,7 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
         return round(micros)
     except Ambiguous:
         raise
-    except (TypeError, ValueError, OverflowError, StopIteration):
+    except (TypeError, ValueError, ArithmeticError, StopIteration):
         raise ValueError(f"{value!r:.60} is not a time") from None
 
 
@@ -99,7 +99,7 @@ def seconds_of(value: Any, day_first: bool | None) -> float:
     if isinstance(value, str) and len(value) > 9 and value[4] == "-":  # the usual ISO text
         try:
             moment = datetime.fromisoformat(value)
-            return (moment - (_EPOCH if moment.tzinfo else _NAIVE_EPOCH)).total_seconds()
+            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         except ValueError:
             pass
     try:

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from streamdpc._compile import inlined
+from streamdpc._compile import lean_kernel
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
@@ -13,7 +13,7 @@ _RATE = 0.07
 _LONE = 3
 
 
-@inlined
+@lean_kernel
 def with_surprise(mean: float, unit: float, model: Model) -> float:
     """Return a running mean with the latest surprise, in ``unit``, taken in.
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, inner_kernel, lean_kernel
+from streamdpc._compile import Array, Indices, inner_kernel, lean_kernel
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.lowering import compiled_method
 from streamdpc.engine.memory.seasons import DAY
@@ -83,13 +83,13 @@ def _catch_up(runs: Any, rows: Array, columns: Indices) -> None:
                     runs.take(j, value, True)
 
 
-@inlined
+@lean_kernel
 def share(runs: Runs, j: int) -> float:
     """Return the share of its time that the channel spends in runs."""
     return runs.in_runs[j] / max(runs.in_runs[j] + runs.rows[j], 1.0)
 
 
-@inlined
+@lean_kernel
 def lengthen(runs: Runs, j: int, longest: float, shortest: float, is_excused: bool) -> None:
     usual, n_runs = share(runs, j), 1 + runs.rows[j]
     factor = _FACTOR + usual * (_FACTOR * (1 + longest) * (1 - usual) + _FEW_RUNS / n_runs)
@@ -115,7 +115,7 @@ def _is_night(runs: Runs, j: int) -> bool:
     return lasted < allowed
 
 
-@inlined
+@lean_kernel
 def end(runs: Runs, j: int, counts: bool) -> None:
     """End the channel's run, which may be empty. If it ``counts`` it may be the longest."""
     runs.rows[j] += 1

@@ -6,7 +6,7 @@ apart, so they neither alarm nor excuse a freeze at any other value.
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined
+from streamdpc._compile import Array, lean_kernel
 from streamdpc.engine.checks.runs import Runs, end, lengthen, share
 from streamdpc.engine.structs import running
 
@@ -36,7 +36,7 @@ class Stuck(Runs):
             self.value[j] = value
 
 
-@inlined
+@lean_kernel
 def _was_rest(stuck: Stuck, j: int) -> bool:
     """Say whether the run that is ending was at the resting value, which it may now become."""
     length, rest, standing = stuck.length[j], stuck.rest_length[j], stuck.rest_standing[j]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import literal_unroll
 
-from streamdpc._compile import Array, inner_kernel, lean_kernel, outlined
+from streamdpc._compile import Array, inner_kernel, lean_kernel
 from streamdpc.engine.decisions.expectation import SHIFT, expect
 from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.intake.kinds import OVERFLOW, as_reading, least_value
@@ -14,7 +14,7 @@ from streamdpc.engine.model.resolution import one_step
 from streamdpc.engine.state import State
 
 
-@outlined
+@inner_kernel
 def _attribute(state: State) -> None:
     """Fill in the state's parts and expected values.
 

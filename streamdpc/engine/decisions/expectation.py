@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc._compile import Array, inner_kernel, lean_kernel
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.model.departures import leave_out, peel
@@ -29,7 +29,7 @@ def _given_others(whitener: Array, room: Array, j: int) -> tuple[float, float, f
     return level, step, bb * inverse, aa * inverse
 
 
-@inlined
+@lean_kernel
 def expect(state: State, leader: int, is_fault: bool) -> None:
     """Fill in the state's expected values, given its parts in the blame.
 

@@ -12,7 +12,7 @@ from math import exp
 
 import numpy as np
 
-from streamdpc._compile import inlined, inner_kernel, lean_kernel
+from streamdpc._compile import inner_kernel, lean_kernel
 from streamdpc.engine.checks.noise import with_surprise
 from streamdpc.engine.decisions.pooling import Evidence
 from streamdpc.engine.intake.clock import Clock
@@ -76,7 +76,7 @@ class Learning(Struct):
     is_new_baseline: bool  # the next row is the first under it
 
 
-@inlined
+@lean_kernel
 def allowance(learning: Learning) -> float:
     """Under a stale model, only what is new beside the recent rows counts.
 
@@ -85,12 +85,12 @@ def allowance(learning: Learning) -> float:
     return max(1.5 * learning.stale_surprise - 0.5, 1.0) if learning.is_stale else 1.0
 
 
-@inlined
+@lean_kernel
 def is_settling(learning: Learning) -> bool:
     return learning.is_stale and learning.age <= _SETTLING
 
 
-@inlined
+@lean_kernel
 def resume(learning: Learning, clock: Clock) -> None:
     """A stop is an outage, however short. The start lasts until the rows are calm again."""
     if learning.off_rows:

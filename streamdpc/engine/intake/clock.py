@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc._compile import inlined
+from streamdpc._compile import lean_kernel
 from streamdpc.engine.structs import Struct, scratch
 
 MOMENTS = (date, np.datetime64)
@@ -28,7 +28,7 @@ class Clock(Struct):
     lapse: float = scratch()  # the steps that an outage just took, or 0
 
 
-@inlined
+@lean_kernel
 def tick(clock: Clock, time: float) -> None:
     """Move on to a row. A time that stands still or goes back is taken as it is, and is no step."""
     clock.lapse = 0.0

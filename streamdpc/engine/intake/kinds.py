@@ -6,7 +6,7 @@ its log return over its recent volatility, and an angle is unwound so that north
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc._compile import Array, inner_kernel, lean_kernel
 from streamdpc.engine.intake.clock import Clock
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
@@ -90,7 +90,7 @@ def convert(intake: Intake, row: Array, is_calm: bool) -> None:
             intake.last[j] += _HEADING_RATE * np.degrees(turn / n_angles)
 
 
-@inlined
+@lean_kernel
 def _in_deviations(intake: Intake, j: int, change: float) -> float:
     """Return a log return over its volatility, which then takes it in."""
     unit, n = intake.unit[j], intake.n_returns[j] + 1
@@ -126,7 +126,7 @@ def volatility(intake: Intake, j: int) -> float:
     return float(np.sqrt(max(intake.fast_variance[j], _SLOW_SHARE * intake.slow_variance[j])))
 
 
-@inlined
+@lean_kernel
 def least_value(intake: Intake, j: int) -> float:
     """Return the channel's ``min_change`` as a value of the latest row."""
     least = intake.min_change[j]

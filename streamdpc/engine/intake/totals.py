@@ -13,17 +13,23 @@ logger = logging.getLogger("streamdpc")
 _FEWEST_RISES = 10
 # Restarts are at most this share of a total's rises. Past twice that it is no total after all.
 _MOST_FALLS = 0.05
+_LATE_RISE = 0.05  # a lifetime's count grows by less than this share in a window
 
 
 def review(
-    intake: Intake, rows: Array, keys: Sequence[Hashable], usual: int, new: list[int]
+    intake: Intake,
+    rows: Array,
+    keys: Sequence[Hashable],
+    usual: int,
+    new: list[int],
+    has_history: bool,
 ) -> None:
     """Look for totals among the ``new`` columns, and for supposed ones that are none."""
     for j in np.flatnonzero(intake.kind == FOUND_TOTAL).tolist():
         if _recant(intake, j, rows[:, j], usual):
             logger.warning("%.80r has been falling, so it is no running total after all", keys[j])
     for j in sorted({*new, *np.flatnonzero(intake.is_undecided).tolist()}):
-        if intake.kind[j] == usual != PRICE and _recognise(intake, j, rows[:, j]):
+        if intake.kind[j] == usual != PRICE and _recognise(intake, j, rows[:, j], has_history):
             logger.warning(
                 "%.80r only rises, so it is scored as a running total; "
                 "its kind can be set to level",
@@ -44,14 +50,16 @@ def _mostly_rise(steps: Array) -> bool:
     return bool(n_rises >= _FEWEST_RISES and np.count_nonzero(steps < 0) <= _MOST_FALLS * n_rises)
 
 
-def _recognise(intake: Intake, j: int, column: Array) -> bool:
+def _recognise(intake: Intake, j: int, column: Array, has_history: bool) -> bool:
     """If a window's column only rises or restarts, make it a total's changes, and say so."""
     known = (np.abs(column) < OVERFLOW).nonzero()[0]
     values = column[known]
     # A meter that has stood still from the start, as at night, has not yet shown what it is.
-    intake.is_undecided[j] = not np.diff(values).any() or (
-        intake.is_undecided[j] and np.count_nonzero(np.diff(values)) < _FEWEST_RISES
-    )
+    was_undecided, n_moves = intake.is_undecided[j], np.count_nonzero(np.diff(values))
+    intake.is_undecided[j] = n_moves < (_FEWEST_RISES if was_undecided else 1)
+    # A valve too can rest and then open, and a mistake would cost what history has taught.
+    if was_undecided and has_history and not (n_moves and np.ptp(values) < _LATE_RISE * values[0]):
+        return False
     if intake.kind[j] == LEVEL:
         if (changes := changes_of_total(values, known)) is None:
             return False

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array, Singles, inlined, kernel
+from streamdpc._compile import Array, Singles, kernel, lean_kernel
 from streamdpc.engine.intake.kinds import OVERFLOW
 from streamdpc.engine.structs import moved
 
@@ -21,7 +21,7 @@ _SPREAD_RATE = 0.15
 _LARGEST = 4.0
 
 
-@inlined
+@lean_kernel
 def stretch_at(position: float, period: float, n_bins: int) -> float:
     """Count the bins since time began. A time on a bin's edge always falls the same way."""
     return np.floor(position / period * n_bins + 1e-6)
@@ -125,7 +125,7 @@ def record(season: Season, rows: Array, positions: Array, memory: float) -> None
             _take_medians(season.past, b, season.median[b])
 
 
-@inlined
+@lean_kernel
 def _judge(
     scores: Array,
     median: Singles,
@@ -158,7 +158,7 @@ def _judge(
         plains[j] = plain + rate * (min(abs(off) if count > 1 else 0.0, most) - plain)
 
 
-@inlined
+@lean_kernel
 def _take_medians(past: Singles, b: int, out: Singles) -> None:
     """Find the median over four or five periods by a sorting network, with gaps sorted last."""
     last, top = past.shape[0] - 1, np.float32(np.inf)

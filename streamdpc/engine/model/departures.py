@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, inner_kernel, outlined
+from streamdpc._compile import Array, inner_kernel
 from streamdpc.engine.model.life import Life, nearest_entry
 from streamdpc.engine.model.whitening import distance, fill_missing, lone_weight
 
@@ -50,7 +50,7 @@ def _first(life: Life, whitener: Array) -> int:
     return 0 if whitener.shape[0] == life.relations.shape[0] else life.relations.shape[0]
 
 
-@outlined
+@inner_kernel
 def leave_out(life: Life, whitener: Array, room: Array, is_out: Array) -> None:
     """Put what the others expect in place of the channels that ``is_out`` marks, or are missing."""
     copies, first = whitener.shape[0] // is_out.shape[0], _first(life, whitener)
@@ -60,7 +60,7 @@ def leave_out(life: Life, whitener: Array, room: Array, is_out: Array) -> None:
     distance(whitener, room[0], room[1])
 
 
-@outlined
+@inner_kernel
 def peel(life: Life, whitener: Array, room: Array, out: Array) -> None:
     """Leave out the worst channel and judge the rest again, so that it hides no second fault.
 
@@ -78,7 +78,7 @@ def peel(life: Life, whitener: Array, room: Array, out: Array) -> None:
         out[worst] = most
 
 
-@outlined
+@inner_kernel
 def trace(life: Life, whitener: Array, room: Array, out: Array) -> None:
     """Fill ``out`` with each channel's part in the departure that `depart` has just measured."""
     for j in range(out.shape[0]):

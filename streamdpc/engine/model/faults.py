@@ -7,7 +7,7 @@ the filter and the correlations smear it over the others.
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel, lean_kernel
+from streamdpc._compile import Array, inner_kernel, lean_kernel
 from streamdpc.decomposition.linalg import combine, multiply
 from streamdpc.engine.model.gaps import MEAN_RATE, PLAINLY_WRONG
 from streamdpc.engine.model.model import Model
@@ -65,7 +65,7 @@ def explain_surprise(model: Model, out: Array) -> None:
         out[j] = out[j] * out[j] / model.unit_fault[j] + _RECENT * model.suspicion[j]
 
 
-@inlined
+@lean_kernel
 def take_fault_out(model: Model, finely: bool) -> None:
     """Take out plain faults, then if ``finely`` the most likely, until the row is in tolerance.
 

@@ -11,7 +11,7 @@ missing cell only takes its term away, and nothing as wide as the row is worked 
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, lean_kernel
+from streamdpc._compile import Array, Indices, lean_kernel
 from streamdpc.decomposition.linalg import invert, multiply
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
@@ -88,7 +88,7 @@ def tune(kalman: Filter, sensors: Sensors, z: Array) -> bool:
     return change <= _SETTLED * size
 
 
-@inlined
+@lean_kernel
 def _age(kalman: Filter, newest: Indices) -> None:
     """Forget each factor's oldest value, shift the others along, and give the new ones a prior."""
     information, row, d, oldest = kalman.information, kalman.room, kalman.room.shape[0], 0

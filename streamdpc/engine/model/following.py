@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc._compile import Array, inner_kernel, lean_kernel
 from streamdpc.engine.intake.kinds import Intake
 from streamdpc.engine.memory.moments import JUMP, MOTION, STEP
 from streamdpc.engine.model.faults import take_fault_out
@@ -96,7 +96,7 @@ def _place_in_life(model: Model, after_surprise: bool, after_outage: bool) -> No
     )
 
 
-@inlined
+@lean_kernel
 def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     """Return the innovations' mean square, and whether they point as the last row's did.
 
@@ -119,7 +119,7 @@ def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     return max((size + missing) / q, single), along > _ALIKE
 
 
-@inlined
+@lean_kernel
 def reconstruction_error(model: Model, intake: Intake, row: Array) -> float:
     """Return the latest row's sum of squared residuals, in the data's units."""
     scaling, misses, total = model.scaling, model.channel_room, 0.0

@@ -8,7 +8,7 @@ still be off is under the channel's noise.
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel, kernel
+from streamdpc._compile import Array, inner_kernel, kernel, lean_kernel
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
 MEAN_RATE = 0.1  # of the running means: what is slower than about ten rows is not a move
@@ -43,7 +43,7 @@ def fit_gaps(gaps: Gaps, z: Array, noise: Array) -> None:
         gaps.usual_move[j] = 1.0  # until the window has been followed
 
 
-@inlined
+@lean_kernel
 def interrupt(gaps: Gaps, lapse: float) -> None:
     """An outage is a gap in every channel that has a level to lose."""
     for j in range(gaps.length.shape[0] if lapse else 0):
@@ -51,7 +51,7 @@ def interrupt(gaps: Gaps, lapse: float) -> None:
         gaps.any_open = True
 
 
-@inlined
+@lean_kernel
 def is_adrift(gaps: Gaps, j: int) -> bool:
     """Say whether the channel is in a long gap, or still catching up after one."""
     return (gaps.length[j] >= gaps.long[j]) | (gaps.doubt[j] > 0)

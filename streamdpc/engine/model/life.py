@@ -7,7 +7,7 @@ level to keep, so its level is taken from its slow mean.
 
 import numpy as np
 
-from streamdpc._compile import Array, Singles, inlined, inner_kernel, kernel
+from streamdpc._compile import Array, Singles, inner_kernel, kernel, lean_kernel
 from streamdpc.engine.memory.moments import LEVEL, MOTION, SLOW, SLOW_RATE, STEP
 from streamdpc.engine.structs import Struct, fitted, running, scratch
 
@@ -55,7 +55,7 @@ class Life(Struct):
     distances: Singles = scratch(NEIGHBOURS)
 
 
-@inlined
+@lean_kernel
 def maturity(life: Life) -> float:
     """Return how much of their usual span the slow means have behind them."""
     return min(life.rows_since_jump * SLOW_RATE, 1.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, Singles, inlined
+from streamdpc._compile import Array, Singles, lean_kernel
 from streamdpc.engine.memory.seasonality import FEWEST_PERIODS
 from streamdpc.engine.memory.seasons import Season, stretch_at
 from streamdpc.engine.model.scaling import Scaling
@@ -21,13 +21,13 @@ class Profile(Struct):
     room: Singles = fitted("room_bins")  # what is taken off a row's log errors at that time
 
 
-@inlined
+@lean_kernel
 def bin_at(profile: Profile, position: float) -> int:
     n = profile.level.shape[0]
     return int(stretch_at(position, profile.period, n)) % n if n else 0
 
 
-@inlined
+@lean_kernel
 def room_at(profile: Profile, position: float) -> float:
     n = profile.room.shape[0]
     return profile.room[int(stretch_at(position, profile.room_period, n)) % n] if n else 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, lean_kernel
+from streamdpc._compile import Array, lean_kernel
 from streamdpc.engine.intake.kinds import OVERFLOW
 from streamdpc.engine.structs import Struct, running
 
@@ -26,7 +26,7 @@ class Resolution(Struct):
     move_rate: Array = running("channels")  # the running share of readings unlike the last
 
 
-@inlined
+@lean_kernel
 def note_value(resolution: Resolution, j: int, value: float) -> None:
     """A change of the step's size votes for it. A smaller one votes against."""
     last, has_last = resolution.last[j], resolution.has_last[j]
@@ -43,7 +43,7 @@ def note_value(resolution: Resolution, j: int, value: float) -> None:
     resolution.has_last[j] = max(has_last, 0.0 if np.isnan(value) else 1.0)
 
 
-@inlined
+@lean_kernel
 def one_step(resolution: Resolution, j: int) -> float:
     """Return the largest departure that is a single step, or 0 if the channel has none."""
     is_coarse = resolution.votes[j] >= _CONFIRMED and resolution.move_rate[j] < _RESTLESS

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, inlined, kernel, lean_kernel
+from streamdpc._compile import Array, Indices, kernel, lean_kernel
 from streamdpc.engine.intake.kinds import OVERFLOW
 from streamdpc.engine.structs import Struct, fitted, scratch
 
@@ -134,7 +134,7 @@ def fit_scaling(
         scaling.limit[j] = _CONSTANT_MOVE if constant[j] else FAR
 
 
-@inlined
+@lean_kernel
 def standardize_row(scaling: Scaling, row: Array, values: Array, z: Array) -> None:
     """Fill ``values`` with the row's channels, and ``z`` with the same standardised."""
     m = z.shape[0]

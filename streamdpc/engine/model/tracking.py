@@ -7,7 +7,7 @@ does not jolt the factors. On the readings as believed it then gives the reconst
 
 import numpy as np
 
-from streamdpc._compile import Array, inlined, inner_kernel
+from streamdpc._compile import Array, inner_kernel, lean_kernel
 from streamdpc.decomposition.linalg import combine
 from streamdpc.engine.model.filter import tune, update
 from streamdpc.engine.model.gaps import MEAN_RATE, screen
@@ -15,7 +15,7 @@ from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.scaling import FAR
 
 
-@inlined
+@lean_kernel
 def predict(model: Model) -> bool:
     """Set the filter for the row in ``readings``, and say whether all of it is usable."""
     whole = screen(model.gaps, model.readings, model.mean, model.usable)
@@ -67,7 +67,7 @@ def absorb(model: Model, whole: bool) -> None:
         mean[j] = min(max(centre + MEAN_RATE * move, -FAR), FAR)
 
 
-@inlined
+@lean_kernel
 def reconstruct(model: Model, row: Array, state: Array, out: Array) -> None:
     """Move the filter's ``state`` on by a row with no gaps, and rebuild that row in ``out``."""
     update(model.steady, model.sensors, state, row, state)

@@ -117,9 +117,7 @@ def test_a_time_for_each_tag(cli, short, header):
     body = (f"{a};{b}" for a, b in zip(lines[0] + [";"] * 1100, lines[1], strict=False))
     Path("f").write_text("\n".join([*top, *body]))
     assert list(inspect(cli, "f")["names"]) == ["head", "current"]
-    assert scores(cli("score", "f")) == scores(
-        cli("score", pd.concat(columns, axis=1).sort_index())
-    )
+    assert scores(cli("score", "f")) == scores(cli("score", pd.concat(columns, axis=1, sort=True)))
 
 
 @pytest.mark.parametrize("order", ["by tag", "by time"])

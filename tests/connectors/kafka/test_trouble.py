@@ -183,7 +183,7 @@ def test_spells_that_fail_at_once_come_ever_less_often(rig, monkeypatch):
     def fail(around):
         pauses.append(now[0])
         if len(pauses) == 8:
-            around.health.stopped_at = 1.0
+            around.monitor.health.stopped_at = 1.0
         return "trouble"
 
     clock = SimpleNamespace(time=time.time, monotonic=lambda: now[0], sleep=sleep)

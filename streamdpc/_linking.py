@@ -1,0 +1,74 @@
+"""Make Numba optimise each kernel once, where Python enters it.
+
+Left alone, it optimises every kernel with all that it calls and makes machine code for it, so one
+that is five calls deep is finished six times over. That was two thirds of the first run's wait.
+These classes lean on Numba's insides; `tests/test_compile.py` says if a release has moved them.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+from numba.core import codegen, compiler, registry
+
+
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes over the whole module will do this."""
+        module.data_layout = self._codegen._data_layout
+
+
+class _Unfinished(_Library):
+    """It is only ever linked into others, and so has no address."""
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _Finished(_Library):
+    def _optimize_final_module(self) -> None:
+        # Otherwise a call goes to whichever copy of a kernel was loaded first. Copies round
+        # differently, so a process that compiles would not agree with one that reads the cache.
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class ForLinking(compiler.Compiler):
+    """Python must never call what this compiles."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), "inner")
+
+
+class _ForPython(compiler.Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Finished(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+
+
+class Kernel(registry.CPUDispatcher):
+    """Python calls this, and other kernels call its ``twin``, which is compiled for linking."""
+
+    def __init__(self, function: Any, options: dict[str, Any], twin: Any) -> None:
+        self._twin = twin
+        options = {"nopython": True, **options}
+        super().__init__(function, targetoptions=options, pipeline_class=_ForPython)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._twin._numba_type_
