@@ -14,7 +14,7 @@ import orjson
 
 from benchmarks.common import as_dicts, table
 from examples.local_broker import free_port, local_broker
-from tests.connectors.kafka.rig import Rig, http_get
+from tests.connectors.kafka.rig import Rig, http_get, wait_for
 
 PARTITIONS, CHANNELS = 4, 8
 ROWS_A_ROUND = 5
@@ -85,7 +85,7 @@ def main() -> None:
                 first.await_rows(n_keys * done)
                 sending.result()
             first.await_rows(n_keys * n_rows)
-            assert first.metric("streams") == n_keys
+            wait_for(lambda: first.metric("streams") == n_keys)  # gauges lag the counters
             memory, stopping = first.peak_gigabytes(), first.stop()
             send(rig, n_keys, 1, n_rows)
             second = Watched(rig)

@@ -60,7 +60,9 @@ def cost(make, *sizes: int) -> list[str]:
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--plant", action="store_true", help="join 200 files of 500,000 lines")
-    if options.parse_args().plant:
+    is_plant = options.parse_args().plant
+    cost(files, 2, 2000)  # any compiling is not counted
+    if is_plant:
         table(["", "`score`", "`inspect`"], [["200 files", *cost(files, 200, 500_000)]])
         return
     sizes = {rows: 200_000, keys: 50, files: 20}

@@ -229,6 +229,19 @@ def write_fleet(path: Path, X: np.ndarray, n_keys: int) -> None:
             print(stamps[i // n_keys], f"u{i % n_keys}", *row, sep=",", file=file)
 
 
+def cores(data: Path) -> Rows:
+    """Each key has 5000 rows of its own, from the same real feed."""
+    X = feeds(data)[0]
+    fleet = np.stack([np.roll(X, 37 * key, 0)[:5000] for key in range(100)], 1)
+    with tempfile.TemporaryDirectory() as folder:
+        write_fleet(path := Path(folder, "fleet.csv"), fleet.reshape(-1, X.shape[1]), 100)
+        command = [*COMMAND, "score", path, "--key-field=unit"]
+        jobs = (partial(run, [*command, f"--jobs={n}", f"-o{path}{n}"]) for n in (1, 2))
+        one, two = in_turn(*jobs, rounds=3)
+        assert Path(f"{path}1").read_bytes() == Path(f"{path}2").read_bytes()
+    yield ["A file of 100 keys on two cores, against one", f"{one / two:.2f}x ({two:.1f} s)"]
+
+
 def fleets(data: Path) -> Rows:
     """The same rows as many young streams, and as one old one."""
     rng = np.random.default_rng(0)
@@ -252,6 +265,7 @@ def main() -> None:
         "memory": memory,
         "command-line": command_line,
         "fleets": fleets,
+        "cores": cores,
     }
     options = parser(__doc__)
     options.add_argument("--only", choices=["streaming", *parts])

@@ -34,7 +34,8 @@ class StateError(ValueError):
 def understood() -> Iterator[None]:
     """Refuse state whose checksum fits, but whose contents no release has written."""
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except StateError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError) as e:

@@ -261,7 +261,7 @@ class DPCDetector(base.AnomalyDetector):
     ) -> Verdicts:
         """With ``in_full``, calm rows have their shares and expected values too."""
         width, given = len(keys), set(keys)
-        if absent := [key for key in self._feed.engine.channels.keys if key not in given]:
+        if absent := [key for key in self._feed.keys if key not in given]:
             # They may be to blame for an incident.
             rows, keys = np.c_[rows, np.full((len(rows), len(absent)), np.nan)], keys + absent
         outcome = self._feed.process(rows, keys, moments, in_full)

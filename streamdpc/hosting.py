@@ -20,6 +20,7 @@ from streamdpc._archive import (
 )
 from streamdpc._compile import Array, on_compile
 from streamdpc._validation import whole
+from streamdpc.crew import Crew, Task
 from streamdpc.detector import DPCDetector
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
@@ -41,7 +42,9 @@ __all__ = [
     "FORMAT_VERSION",
     "MAX_CHANNELS",
     "Array",
+    "Crew",
     "Repairs",
+    "Task",
     "check_version",
     "cleaned",
     "kind_of",
@@ -193,7 +196,7 @@ def seasons_of(detector: DPCDetector) -> list[str]:
 
 
 def channels_of(detector: DPCDetector) -> list[Hashable]:
-    return detector._feed.engine.channels.keys
+    return detector._feed.keys
 
 
 def standing_of(detector: DPCDetector) -> tuple[int, bool]:

@@ -53,6 +53,10 @@ class Feed:
         self.unusual: dict[int, tuple[Array, Array]] = {}  # shares and expected values, by row
         self._new: dict[Hashable, float] | None = None
 
+    @property
+    def keys(self) -> list[Hashable]:
+        return self.engine.channels.keys
+
     def __getstate__(self) -> tuple[bytes, list[Hashable], Any]:
         """Pickle through the versioned format. The keys go beside it: they may be anything."""
         values, arrays = capture(self.engine)

@@ -1,6 +1,7 @@
 """streamdpc score"""
 
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -35,6 +36,7 @@ logger = logging.getLogger("streamdpc")
 @options.ALERTS
 @options.history
 @config.option
+@option("--jobs", type=click.IntRange(1, 64), help="Processes for many keys. [default: up to 4]")
 def score(
     file: tuple[str, ...],
     state: str | None,
@@ -45,6 +47,7 @@ def score(
     strict: bool,
     fail_on: str | None,
     history: str | None,
+    jobs: int | None,
     **flags: Any,
 ) -> None:
     """Score each row of each FILE (CSV, JSON, Parquet, a workbook, a folder, a zip, or -)."""
@@ -55,6 +58,7 @@ def score(
     if labels and known:
         raise click.UsageError("give --labels or --known, and not both")
     with session(), ExitStack() as stack:
+        from streamdpc.hosting import Crew
         from streamdpc_connectors.alerts.outbox import Outbox
         from streamdpc_connectors.alerts.silence import Watch
         from streamdpc_connectors.files.blocks import Faults
@@ -101,6 +105,7 @@ def score(
         )
         skips_seen = bool(state) or len(feed.members) > 1
         scorer = FileScorer(run, faults, normal_until, skips_seen, "report" in wanted)
+        scorer.bulk.crew = stack.enter_context(closing(Crew(jobs or min(_cores(), 4))))
         try:
             inputs = stack.enter_context(closing(feed.inputs(may_be_empty=skips_seen)))
             for each in takewhile(lambda _: not interruption.signal, inputs):
@@ -144,6 +149,10 @@ def score(
             sys.exit(128 + interruption.signal)
         if fail_on and outputs.summary.severities & {fail_on, "major"}:
             sys.exit(3)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Interruption:

@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamdpc import Incident, Verdicts
-from streamdpc.hosting import Array, channels_of, end_normal, learn_normal, process, tracker_of
+from streamdpc.hosting import (
+    Array,
+    Crew,
+    Task,
+    channels_of,
+    end_normal,
+    learn_normal,
+    process,
+    tracker_of,
+)
 from streamdpc_connectors.streams.advice import advise
 from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.errors import InputError
@@ -58,7 +67,7 @@ class Bulk:
 
     def __init__(self, host: Host, normal_until: str | None = None, in_full: bool = False) -> None:
         self.host, self.normal_until, self.in_full = host, normal_until, in_full
-        self.has_learnt_history = False
+        self.has_learnt_history, self.crew = False, Crew(1)
         self._in_history: dict[str | None, bool] = {}
 
     def score(self, block: Block, seconds: Array, trusted: Collection[str]) -> Scored:
@@ -72,15 +81,17 @@ class Bulk:
             values = np.c_[block.values, np.full((len(block.rows), len(absent)), np.nan)]
             block = block._replace(names=[*block.names, *absent], values=values)
         if len(keys) == 1 and not self.normal_until:
-            part = self._part(streams[0], block, seconds, False, trusted)
+            part = self._part(streams[0], _uncounted(streams[0], block, trusted), seconds, False)
             return Scored(block, part.verdicts, [part])
         groups = defaultdict(list)
         for i, group in enumerate(zip(block.keys, self._are_history(block, seconds), strict=True)):
             groups[group].append(i)
-        parts = [
-            self._part(self.host.streams[key], block.take(rows), seconds[rows], is_normal, trusted)
-            for (key, is_normal), rows in groups.items()
-        ]
+        works = []
+        for (key, is_normal), rows in groups.items():
+            stream = self.host.streams[key]
+            own = _uncounted(stream, block.take(rows), trusted)
+            works.append((stream, own, seconds[rows], is_normal))
+        parts = self._parts(works)
         order = np.argsort(np.concatenate(list(groups.values())))
         merged: dict[str, Any] = {
             name: np.concatenate([getattr(part.verdicts, name) for part in parts])[order]
@@ -125,16 +136,23 @@ class Bulk:
         if self.normal_until:
             self._in_history[stream.key] = False
 
-    def _part(
-        self,
-        stream: Stream,
-        block: Block,
-        seconds: Array,
-        is_normal: bool,
-        trusted: Collection[str],
-    ) -> Part:
-        names = list(block.names)
-        values = stream.without_counters(block.values, names, trusted)
+    def _parts(self, works: list[tuple[Stream, Block, Array, bool]]) -> list[Part]:
+        """Those that stay in this process are done while the crew does the others."""
+        tasks = {
+            i: Task(stream.detector, block.values, list(block.names), seconds)
+            for i, (stream, block, seconds, is_normal) in enumerate(works)
+            if not (stream.repairs or is_normal or self._may_be_in_history(stream))
+        }
+        is_away = dict(zip(tasks, self.crew.begin([*tasks.values()], self.in_full), strict=True))
+        order = sorted(range(len(works)), key=lambda i: is_away.get(i, False))
+        parts = {i: self._part(*works[i]) for i in order}
+        return [parts[i] for i in range(len(works))]
+
+    def _may_be_in_history(self, stream: Stream) -> bool:
+        return self._in_history.get(stream.key, bool(self.normal_until))
+
+    def _part(self, stream: Stream, block: Block, seconds: Array, is_normal: bool) -> Part:
+        names, values = list(block.names), block.values
         if not (tracker_of(stream.detector).n_rows or len(self.host.streams) > 1):
             advise(stream.detector, values, seconds)
         cleaned = None
@@ -146,12 +164,16 @@ class Bulk:
             self.end_history(stream)
             cleaned = stream.clean_many(values, names, seconds) if stream.repairs else None
             verdicts = process(stream.detector, values, names, seconds, block.times, self.in_full)
-        return Part(stream, block._replace(values=values), seconds, verdicts, is_normal, cleaned)
+        return Part(stream, block, seconds, verdicts, is_normal, cleaned)
 
     def last_incidents(self, goes_on: bool) -> list[Incident]:
         """Return those that the feed ended in. They stay open if it ``goes_on`` in a later run."""
         trackers = (tracker_of(stream.detector) for stream in self.host.streams.values())
         return [i for t in trackers for i in (t.current() if goes_on else t.close())]
+
+
+def _uncounted(stream: Stream, block: Block, trusted: Collection[str]) -> Block:
+    return block._replace(values=stream.without_counters(block.values, list(block.names), trusted))
 
 
 def _closing_row(incident: Incident, part: Part) -> int:

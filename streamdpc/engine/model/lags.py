@@ -25,7 +25,7 @@ def fit_lags(life: Life, points: Array, is_young: np.ndarray, weights: Array, fl
     triples = np.nan_to_num(triples) * np.sqrt(weights / weights.sum())[:, None, None]
     for low in range(0, m, width):
         block, k = slice(low, low + width), min(width, m - low)
-        now, last, lasting = (np.kron(np.eye(k), row) for row in _READINGS)
+        now, last, lasting = (np.eye(k)[:, :, None] * _READINGS[:, None, None]).reshape(3, k, -1)
         before = np.concatenate([last, lasting * (1 - life.wander[block, None])])
         x = triples[:, block].reshape(n, -1)
         gram = x.T @ x
