@@ -7,6 +7,7 @@ states, and the model is refitted to them from the saved factors.
 
 import numpy as np
 
+from streamdpc._archive import StateError
 from streamdpc._compile import Array
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.core import Engine
@@ -16,7 +17,7 @@ from streamdpc.engine.keeping import take_full
 from streamdpc.engine.memory.moments import ACCEPTED, LEVEL, MOTION, STEP
 from streamdpc.engine.memory.seasons import Season, stretch_at
 from streamdpc.engine.model.life import described
-from streamdpc.engine.saving import Arrays, Values, restore_window
+from streamdpc.engine.saving import Arrays, Values, check_indices, restore_window
 from streamdpc.engine.sizes import Sizes
 from streamdpc.engine.state import State
 from streamdpc.engine.step import Results, Room
@@ -43,6 +44,9 @@ def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
         )
     engine.adopt(State(Sizes(len(NAMES), *sizes)))
     engine.state.restore(old)
+    check_indices(engine)
+    if engine.state.sizes.channels and not 0 <= n <= window.size:
+        raise StateError("the state's model was fitted to more rows than it has")
     engine.state.learning.age, engine.ready = n, not old["learning.calibration_left"]
     if engine.state.sizes.channels:
         engine.fit(engine.state.model.scaling.columns, n)

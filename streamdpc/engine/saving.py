@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streamdpc._archive import StateError
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.core import Engine
 from streamdpc.engine.intake.channels import Channels
@@ -63,9 +64,22 @@ def restore(engine: Engine, values: Values, arrays: Arrays) -> None:
     memory.frame = arrays["moments.frame"].copy()
     state.restore(values["numbers"] | arrays)
     engine.adopt(state)
+    check_indices(engine)
     for name in Journal._fields:
         saved = arrays[f"journal.{name}"]
         getattr(engine.journal, name)[: len(saved), : saved.shape[1]] = saved
+
+
+def check_indices(engine: Engine) -> None:
+    """Kernels would follow a stray one out of their arrays."""
+    sizes, model, window = engine.state.sizes, engine.state.model, engine.window
+    columns = np.r_[-1, model.scaling.columns, len(engine.channels.keys)]
+    newest = np.r_[-1, model.sensors.newest]
+    is_ordered = (np.diff(columns) > 0).all() and (np.diff(newest) > 0).all()
+    has_room = len(engine.channels.keys) <= sizes.columns
+    has_states = newest[-1] == sizes.states - 1 and sizes.factors <= window.capacity.factors
+    if sizes.channels and not (is_ordered and has_room and has_states):
+        raise StateError("the state's model does not fit its channels")
 
 
 def restore_window(engine: Engine, values: Values, arrays: Arrays) -> None:
