@@ -1,28 +1,26 @@
 """Run some detectors' engines in other processes, with the same results.
 
 A lent engine stays away from block to block. Any other use of it brings it back first, so only
-the code that hands out blocks need know. A process that is still starting is not waited for.
+the code that hands out blocks need know.
 """
 
 import logging
 import pickle
 import subprocess
 import sys
-import threading
 from collections.abc import Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from streamdpc._compile import Array
 from streamdpc.detector import DPCDetector
 from streamdpc.engine.feed import Feed, Outcome
 
-_LEAST_ROWS = 20_000  # before which a process is not worth starting
+_LEAST_ROWS = 40_000  # before which a process is not worth starting
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from streamdpc.crew import serve; serve()"
 
 
@@ -50,8 +48,7 @@ class Crew:
             self._places.setdefault(id(task.detector), len(self._places))
         places = [self._places[id(task.detector)] % (len(self._hands) + 1) for task in tasks]
         for place, hand in enumerate(self._hands, 1):
-            if hand.is_ready:
-                hand.begin([t for t, p in zip(tasks, places, strict=True) if p == place], in_full)
+            hand.begin([t for t, p in zip(tasks, places, strict=True) if p == place], in_full)
         return [isinstance(task.detector._feed, _Lent) for task in tasks]
 
     def close(self) -> None:
@@ -67,14 +64,10 @@ class _Hand:
         self._process: Any = subprocess.Popen(
             command, stdin=pipe, stdout=pipe, start_new_session=True
         )
-        self.is_ready = self._is_busy = False
+        self._is_busy = False
         self._numbers = count()
         self._done: dict[int, Any] = {}
-        self._greeter = threading.Thread(target=self._greet, daemon=True)
-        self._greeter.start()
-
-    def _greet(self) -> None:
-        self.is_ready = self._process.stdout.read(1) == b"!"
+        self._post = ThreadPoolExecutor(1)  # so that a process which is starting holds nothing up
 
     def begin(self, tasks: list[Task], in_full: bool) -> None:
         orders = []
@@ -104,10 +97,13 @@ class _Hand:
 
     def _ask(self, orders: list[Any]) -> None:
         self._listen()
-        with suppress(BrokenPipeError):  # the answer will say so
-            pickle.dump(orders, self._process.stdin, pickle.HIGHEST_PROTOCOL)
-            self._process.stdin.flush()
+        self._post.submit(self._write, pickle.dumps(orders, pickle.HIGHEST_PROTOCOL))
         self._is_busy = True
+
+    def _write(self, data: bytes) -> None:
+        """If this fails, the answer will say so."""
+        self._process.stdin.write(data)
+        self._process.stdin.flush()
 
     def _listen(self) -> None:
         if self._is_busy:
@@ -122,7 +118,7 @@ class _Hand:
 
     def close(self) -> None:
         self._process.kill()
-        self._greeter.join()
+        self._post.shutdown()
         with suppress(BrokenPipeError), self._process:
             pass
 
@@ -152,14 +148,11 @@ class _Lent:
 def serve() -> None:
     """Answer orders from standard input until it ends. One with no block asks for a feed back."""
     inlet, outlet, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
-    DPCDetector(warmup=60).process_many(np.random.default_rng(0).normal(size=(99, 3)))  # loads code
     said, feeds = SimpleQueue[logging.LogRecord](), dict[int, Feed]()
     logging.getLogger("streamdpc").addHandler(QueueHandler(said))
     logging.getLogger("streamdpc").setLevel(logging.INFO)
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        outlet.write(b"!")
         while True:
-            outlet.flush()
             answers: dict[int, Any] = {}
             for number, new, block in pickle.load(inlet):
                 feed = feeds[number] = new or feeds[number]
@@ -170,3 +163,4 @@ def serve() -> None:
                     answer = error
                 answers[number] = answer, [said.get() for _ in range(said.qsize())]
             pickle.dump(answers, outlet, pickle.HIGHEST_PROTOCOL)
+            outlet.flush()

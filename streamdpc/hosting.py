@@ -26,6 +26,7 @@ from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import STATUSES
 from streamdpc.engine.intake import totals
 from streamdpc.engine.intake.channels import MAX_CHANNELS
+from streamdpc.engine.intake.clock import seconds
 from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.settings import CHANGEABLE, Settings
 from streamdpc.estimates.repairs import Repairs
@@ -50,6 +51,7 @@ __all__ = [
     "kind_of",
     "on_compile",
     "pack",
+    "seconds",
     "unpack",
     "whole",
     "write_atomically",

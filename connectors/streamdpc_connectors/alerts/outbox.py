@@ -15,7 +15,8 @@ from streamdpc.hosting import write_atomically
 from streamdpc_connectors.alerts.calls import Call
 from streamdpc_connectors.alerts.receivers import Receiver, Undelivered, receivers_for
 from streamdpc_connectors.streams.notices import Notices
-from streamdpc_connectors.streams.times import parse_duration, seconds_of
+from streamdpc_connectors.streams.row_time import seconds_of
+from streamdpc_connectors.streams.times import parse_duration
 
 logger = logging.getLogger("streamdpc")
 

@@ -58,7 +58,7 @@ def fit(
 
         from streamdpc import DPC, SDPC
         from streamdpc_connectors.files.whole import WholeFile, write_outliers, write_table
-        from streamdpc_connectors.streams.times import seconds_of
+        from streamdpc_connectors.streams.row_time import seconds_of
 
         with options.opened(file, flags) as feed:
             panel = WholeFile(feed.rows())

@@ -18,7 +18,7 @@ from streamdpc_connectors.files.members import Member, members_of
 from streamdpc_connectors.files.reader import Reader, joined_rows
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.times import seconds_of
+from streamdpc_connectors.streams.row_time import seconds_of
 
 logger = logging.getLogger("streamdpc")
 

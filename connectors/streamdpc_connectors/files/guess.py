@@ -14,6 +14,7 @@ from streamdpc_connectors.files.guess_header import INDEX
 from streamdpc_connectors.streams.counters import ROWS_TO_TELL, bookkeeping
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.layout import Layout, covers, wanted
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.times import (
     CLOCK_ONLY,
     DATE_ONLY,
@@ -22,7 +23,6 @@ from streamdpc_connectors.streams.times import (
     looks_like_epoch,
     looks_like_time,
     parse_time,
-    seconds_of,
 )
 from streamdpc_connectors.streams.values import FAULT, STATES, to_number
 

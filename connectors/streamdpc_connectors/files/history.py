@@ -11,7 +11,7 @@ from streamdpc_connectors.files.description import Overrides
 from streamdpc_connectors.files.feed import Feed
 from streamdpc_connectors.streams.history import History, Stretch
 from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.times import seconds_of
+from streamdpc_connectors.streams.row_time import seconds_of
 
 
 def read_history(path: str, layout: Layout, given: Overrides | None = None) -> History:

@@ -15,6 +15,7 @@ from streamdpc_connectors.files.text import Lines, Source
 from streamdpc_connectors.streams.bulk import Part
 from streamdpc_connectors.streams.errors import InputError
 from streamdpc_connectors.streams.host import Host
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.times import (
     DATE_ONLY,
     date_order,
@@ -22,7 +23,6 @@ from streamdpc_connectors.streams.times import (
     local_seconds,
     looks_like_time,
     parse_time,
-    seconds_of,
     zone_offset,
 )
 

@@ -13,8 +13,9 @@ from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.bulk import Bulk
 from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.plan import Plan
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.stream import Stream
-from streamdpc_connectors.streams.times import format_time, seconds_of
+from streamdpc_connectors.streams.times import format_time
 
 logger = logging.getLogger("streamdpc")
 

@@ -42,8 +42,9 @@ from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.layout import Layout, wanted
 from streamdpc_connectors.streams.limits import MAX_RECORD_BYTES
 from streamdpc_connectors.streams.messages import decode, flatten
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.rows import Row, RowReader
-from streamdpc_connectors.streams.times import duration_text, format_time, seconds_of
+from streamdpc_connectors.streams.times import duration_text, format_time
 from streamdpc_connectors.streams.values import STATES, to_number
 
 logger = logging.getLogger("streamdpc")

@@ -19,12 +19,10 @@ from streamdpc_connectors.streams.bulk import Bulk, Scored
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.host import TooManyStreams
 from streamdpc_connectors.streams.layout import wanted
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.stream import Stream
-from streamdpc_connectors.streams.times import (
-    duration_text,
-    seconds_of,
-)
+from streamdpc_connectors.streams.times import duration_text
 
 logger = logging.getLogger("streamdpc")
 
@@ -155,7 +153,11 @@ class FileScorer:
     def _seconds(self, block: Block) -> Array:
         if block.times.count(None) == len(block.times):
             return np.full(len(block.times), np.nan)
-        return np.array([seconds_of(time, self.layout.day_first) for time in block.times])
+        day_first = self.layout.day_first  # keys often share their times
+        known = {t: seconds_of(t, day_first) for t in {t for t in block.times if type(t) is str}}
+        return np.array(
+            [known[t] if type(t) is str else seconds_of(t, day_first) for t in block.times]
+        )
 
     def _gather(self, block: Block, states: list[str]) -> list[Row]:
         rows = []

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamdpc.hosting import Array
 from streamdpc_connectors.streams.blocks import Block
-from streamdpc_connectors.streams.times import date_order, seconds_of
+from streamdpc_connectors.streams.row_time import seconds_of
+from streamdpc_connectors.streams.times import date_order
 
 _REMEMBERED = 20_000  # rows, shared among the streams
 _MOST_SHARERS = 40

@@ -15,7 +15,8 @@ from streamdpc.hosting import Array, is_total
 from streamdpc.incidents import duration, finite, plural
 from streamdpc_connectors.files.description import FILE_KEY, SPACES, Description
 from streamdpc_connectors.files.feed import Feed
-from streamdpc_connectors.streams.times import duration_text, format_time, seconds_of
+from streamdpc_connectors.streams.row_time import seconds_of
+from streamdpc_connectors.streams.times import duration_text, format_time
 
 _PIPE_SECONDS, _MOST_TIMES, _MOST_ROWS_KEPT = 1.0, 3000, 2000
 

@@ -15,7 +15,8 @@ from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.errors import WorkerError
 from streamdpc_connectors.streams.limits import MAX_FIELDS, MAX_LABEL
 from streamdpc_connectors.streams.messages import series_name
-from streamdpc_connectors.streams.times import format_time, parse_duration, seconds_of
+from streamdpc_connectors.streams.row_time import seconds_of
+from streamdpc_connectors.streams.times import format_time, parse_duration
 
 _NAMED = re.compile(r"\s*([\w.-]+)\s*=(?![=~])(.*)", re.DOTALL)
 _SELECTOR = re.compile(r"\s*[\w:]*\s*(\{[^{}]*\})?\s*")

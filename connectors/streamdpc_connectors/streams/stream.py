@@ -28,8 +28,9 @@ from streamdpc_connectors.streams.history import History
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.records import Event, Record, record
 from streamdpc_connectors.streams.rounds import Rounds, gatherer_for
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.rows import Row
-from streamdpc_connectors.streams.times import format_time, parse_time, seconds_of
+from streamdpc_connectors.streams.times import format_time, parse_time
 
 _KIND = "stream"
 _WARMING_UP = Judgement(0.0, 0.0, "warming_up")

@@ -3,7 +3,6 @@
 import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from math import nan
 from typing import Any
 
 from dateutil import parser
@@ -13,7 +12,6 @@ TIME_NAMES = ("time", "timestamp", "datetime", "@timestamp", "_time", "event_tim
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NAIVE_EPOCH = datetime(1970, 1, 1)
-_FIRST_EPOCH = 1e8  # 1973; a smaller number is a counter, or time since some start
 _MICROSECOND = timedelta(microseconds=1)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
@@ -51,10 +49,10 @@ class Stamp(str):
 
 
 def looks_like_time(value: Any) -> bool:
-    return isinstance(value, str) and bool(_TIME_TEXT.match(_spaced(value)))
+    return isinstance(value, str) and bool(_TIME_TEXT.match(spaced(value)))
 
 
-def _spaced(text: str) -> str:
+def spaced(text: str) -> str:
     """Windows and Java put a no-break space before AM."""
     return text.strip() if text.isascii() else " ".join(text.split())
 
@@ -79,7 +77,7 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
         return value.micros
     try:
         if looks_like_time(value) or (isinstance(value, str) and _is_compact_date(value)):
-            return _parse_text(_spaced(value), day_first)
+            return _parse_text(spaced(value), day_first)
         number = float(value.replace(",", ".") if isinstance(value, str) else value)
         # Each unit takes over where the one before would pass the year 5000.
         micros = next(number * u for u in (1e6, 1e3, 1, 1e-3) if -1e16 < number * u < 1e17)
@@ -88,27 +86,6 @@ def parse_time(value: Any, day_first: bool | None = None) -> int:
         raise
     except (TypeError, ValueError, ArithmeticError, StopIteration):
         raise ValueError(f"{value!r:.60} is not a time") from None
-
-
-def seconds_of(value: Any, day_first: bool | None) -> float:
-    """Return a row's time for the detector, or NaN if it is no date or epoch number."""
-    if value is None:
-        return nan
-    if type(value) is Stamp:
-        return value.micros / 1e6
-    if isinstance(value, str) and len(value) > 9 and value[4] == "-":  # the usual ISO text
-        try:
-            moment = datetime.fromisoformat(value)
-            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-        except ValueError:
-            pass
-    try:
-        if isinstance(value, str) and CLOCK_ONLY.fullmatch(_spaced(value)):
-            return nan
-        seconds = parse_time(value, day_first) / 1e6
-    except ValueError:
-        return nan
-    return seconds if looks_like_time(value) or seconds > _FIRST_EPOCH else nan
 
 
 class Ambiguous(ValueError):

@@ -21,19 +21,14 @@ def fleet(plant):
 
 @pytest.fixture
 def hands(monkeypatch):
-    """The processes that were given work. They start with the first block, and are waited for."""
-    used, start, begin = [], crew._Hand.__init__, crew._Hand.begin
-
-    def start_and_wait(hand):
-        start(hand)
-        hand._greeter.join()
+    """The processes that were given work. They start with the first block."""
+    used, begin = [], crew._Hand.begin
 
     def note(hand, tasks, in_full):
         used.extend([hand] * len(tasks))
         begin(hand, tasks, in_full)
 
     monkeypatch.setattr(crew, "_LEAST_ROWS", 0)
-    monkeypatch.setattr(crew._Hand, "__init__", start_and_wait)
     monkeypatch.setattr(crew._Hand, "begin", note)
     return used
 
