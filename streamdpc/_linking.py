@@ -7,6 +7,7 @@ These classes lean on Numba's insides; `tests/test_compile.py` says if a release
 
 from types import SimpleNamespace
 from typing import Any
+from uuid import uuid4
 
 from numba.core import codegen, compiler, registry
 
@@ -42,7 +43,8 @@ class _Finished(_Library):
         # differently, so a process that compiles would not agree with one that reads the cache.
         for function in self._final_module.functions:
             if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
-                function.linkage = "internal"
+                # The loader would still offer it by name, with its arguments optimised away.
+                function.linkage, function.name = "internal", f"{function.name}.{uuid4().hex}"
         super()._optimize_final_module()
 
 
