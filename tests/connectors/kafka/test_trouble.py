@@ -188,6 +188,7 @@ def test_spells_that_fail_at_once_come_ever_less_often(rig, monkeypatch):
 
     clock = SimpleNamespace(time=time.time, monotonic=lambda: now[0], sleep=sleep)
     monkeypatch.setattr(worker, "time", clock)
+    monkeypatch.setattr("streamdpc_connectors.live.monitor.time", clock)
     monkeypatch.setattr(worker, "_spell", fail)
     monkeypatch.setattr(worker, "watch", lambda _, outcome: outcome.result())
     Worker(rig.address, rig.input, rig.output, rig.group).run()
