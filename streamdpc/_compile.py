@@ -1,5 +1,8 @@
 """The one place that says how kernels are compiled."""
 
+import os
+import subprocess
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +18,7 @@ from streamdpc._linking import ForLinking, Kernel
 
 Array = NDArray[np.float64]
 Singles = NDArray[np.float32]
+Floats = NDArray[Any]  # either of those
 Indices = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -91,3 +95,35 @@ def on_compile(
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+@contextmanager
+def meanwhile(slow: Any, rehearse: Callable[[], None]) -> Iterator[None]:
+    """If the block has to compile the ``slow`` kernel, let a second process cache the others.
+
+    It does so by calling ``rehearse``. What it leaves undone is compiled here when it is needed.
+    """
+    code = f"import sys; sys.path[:] = sys.argv[1:]; import {rehearse.__module__} as module; "
+    command = [sys.executable, "-c", f"{code}module.{rehearse.__name__}()", *sys.path]
+    is_python = Path(sys.executable or "").name.lower().startswith("python")  # not if embedded
+    helpers, quiet = [], subprocess.DEVNULL
+
+    def start() -> None:
+        if is_python and slow.stats.cache_path and n_cores() > 1:
+            with suppress(OSError):
+                helpers.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+
+    try:
+        with on_compile(start):
+            yield
+        for helper in helpers:
+            with suppress(subprocess.TimeoutExpired):
+                helper.wait(60)
+    finally:
+        for helper in helpers:
+            helper.kill()
+            helper.wait()

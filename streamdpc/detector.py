@@ -75,7 +75,7 @@ class DPCDetector(base.AnomalyDetector):
         Fit by S-DPC, so that spikes in the window do not bend the model.
     refit_every
         Rows between refits, at most ``window_size``. A young model is refitted more often, and
-        an old one that still fits as little as a third as often.
+        an old one that still fits as little as a sixth as often.
     warmup
         Rows learnt before the first score. Until then the score is 0.
     false_alarm_rate
@@ -202,16 +202,14 @@ class DPCDetector(base.AnomalyDetector):
         feed = self._feed
         (shares, expected), (readings, time) = explanation, feed.readings(x, t)
         names = list(shares | readings)
-        tables = (
-            np.array([[values.get(name, blank) for name in names]])
+        blamed, observed, due = (
+            [[values.get(name, blank) for name in names]]
             for values, blank in ((shares, 0.0), (readings, np.nan), (expected, np.nan))
         )
-        reason, stamps = [NAMES[feed.result.leader.item()]], [time if stamp is None else stamp]
-        blamed, observed, due = tables
-        when = many_seconds([time])
-        last = feed.result.spell, feed.result.overshoot
-        rows = Rows(feed.result.score, reason, names, blamed, observed, due, when, stamps, *last)
-        return self._tracker.take(rows)[2]
+        score, _, _, leader, spell, overshoot = (array.tolist() for array in feed.result[:6])
+        when = [seconds(time)], [time if stamp is None else stamp]
+        row = Rows(score, [NAMES[leader[0]]], names, blamed, observed, due, *when, spell, overshoot)
+        return self._tracker.take_alarm(row)
 
     def score_one(self, x: dict[Any, Any], t: Any = None) -> float:
         """Score ``x`` as the next row, in [0, 1]. Above 0.5 is an alarm."""
@@ -242,7 +240,7 @@ class DPCDetector(base.AnomalyDetector):
             reason,
             expected,
             incident,
-            self._tracker.severity_of(feed.result.overshoot) if alarm else None,
+            self._tracker.severity_of(feed.result.overshoot.item()) if alarm else None,
         )
 
     def process_many(

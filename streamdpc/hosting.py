@@ -18,7 +18,7 @@ from streamdpc._archive import (
     unpack,
     write_atomically,
 )
-from streamdpc._compile import Array, on_compile
+from streamdpc._compile import Array, n_cores, on_compile
 from streamdpc._validation import whole
 from streamdpc.crew import Crew, Task
 from streamdpc.detector import DPCDetector
@@ -49,6 +49,7 @@ __all__ = [
     "check_version",
     "cleaned",
     "kind_of",
+    "n_cores",
     "on_compile",
     "pack",
     "seconds",
@@ -93,7 +94,7 @@ def score_and_learn(
     basics = score, feed.result.reconstruction_error.item(), STATUSES[feed.result.status.item()]
     was_minor = before and before.raised is None
     if score > 0.5:
-        severity = tracker.severity_of(feed.result.overshoot)
+        severity = tracker.severity_of(feed.result.overshoot.item())
         explanation, reason = feed.explanation(), NAMES[feed.result.leader.item()]
         incidents = detector._track(x, t, explanation, stamp)
         assert tracker.open

@@ -24,6 +24,38 @@ def doubled(x):
 with on_compile(lambda: print("compiling")):
     print(doubled(np.ones(2))[0], total(np.ones(2)))
 """
+PAIR = """
+from streamdpc._compile import kernel, meanwhile, on_compile
+
+slow = kernel(lambda x: x + 1)
+
+@kernel
+def other(x):
+    return x + 2
+
+def rehearse():
+    other(1)
+
+def main():
+    with meanwhile(slow, rehearse):
+        print(slow(1))
+    with on_compile(lambda: print("compiling")):
+        print(other(1))
+"""
+REHEARSED = """
+import gc
+from streamdpc import DPCDetector, _linking, hosting
+from streamdpc.engine.core import rehearse
+
+def loaded():
+    kernels = (k for k in gc.get_objects() if type(k) is _linking.Kernel)
+    return {(k.__name__, types) for k in kernels for types in k.overloads}
+
+rehearse()
+before = loaded()
+hosting.compile_for(DPCDetector())
+print([name for name, _ in loaded() - before])
+"""
 
 
 def test_numba_still_has_what_is_overridden():
@@ -46,6 +78,19 @@ def test_an_inner_kernel_gets_no_machine_code_and_no_name_that_others_could_call
     assert not compiled.target_context.codegen()._engine.is_symbol_defined(
         compiled.fndesc.mangled_name
     )
+
+
+def test_a_second_process_caches_the_other_kernels_while_the_slow_one_compiles(tmp_path):
+    (tmp_path / "pair.py").write_text(PAIR)
+    code = "import pair, streamdpc._compile as c; c.n_cores = lambda: 2; pair.main()"
+    command = [sys.executable, "-c", code]
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert subprocess.check_output(command, cwd=tmp_path, env=env, text=True) == "2\n3\n"
+
+
+def test_the_rehearsal_compiles_all_that_a_stream_needs_but_the_step():
+    command = [sys.executable, "-c", REHEARSED]
+    assert subprocess.check_output(command, text=True) == "['advance']\n"
 
 
 def start(folder):

@@ -9,7 +9,7 @@ A vector may be longer than its matrix needs.
 
 import numpy as np
 
-from streamdpc._compile import Array, kernel, lean_kernel
+from streamdpc._compile import Array, Floats, kernel, lean_kernel
 
 Four = tuple[float, float, float, float]
 
@@ -53,12 +53,12 @@ def gram_of(a: Array) -> Array:
 
 
 @lean_kernel
-def multiply(rows: Array, x: Array, out: Array) -> None:
-    """Set the vector ``out`` to ``rows @ x``, four rows at a time."""
-    n, length = rows.shape[0], min(rows.shape[1], x.shape[0])
+def multiply(rows: Floats, x: Floats, out: Floats) -> None:
+    """Set the vector ``out`` to ``rows @ x``, four rows at a time, in the precision of ``x``."""
+    n, length, zero = rows.shape[0], min(rows.shape[1], x.shape[0]), x.dtype.type(0)
     for i in range(0, n, 4):
         i1, i2, i3 = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
-        sums = (0.0, 0.0, 0.0, 0.0)
+        sums = (zero, zero, zero, zero)
         for t in range(length):
             sums = _plus(sums, x[t], (rows[i, t], rows[i1, t], rows[i2, t], rows[i3, t]))
         out[i], out[i1], out[i2], out[i3] = sums

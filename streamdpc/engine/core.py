@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
-from streamdpc._compile import Array, Indices
+from streamdpc._compile import Array, Indices, meanwhile
 from streamdpc.engine import keeping
 from streamdpc.engine.checks import CHECKS, NAMES
 from streamdpc.engine.decisions import learning
@@ -38,7 +38,23 @@ def _step() -> Callable[..., tuple[int, bool]]:
     """Return `advance` itself. Numba's search for the right version takes as long as a row."""
     state, notes, journal, results = (c._numba_type_ for c in (State, Notes, Journal, Results))
     dispatcher: Any = advance
-    return dispatcher.compile((state, state, notes, journal, typeof(0), typeof(0), results))
+    with meanwhile(dispatcher, rehearse):
+        return dispatcher.compile((state, state, notes, journal, typeof(0), typeof(0), results))
+
+
+def rehearse() -> None:
+    """Run all that a stream needs but the step, so that it is compiled."""
+    engine, n = Engine(Settings()), Settings.warmup
+    engine.add_channels(range(4))
+    for _ in range(2):
+        engine.reserve(n + 1)
+        engine.window.rows[engine.window.size :][:n] = np.random.default_rng(0).normal(size=(n, 4))
+        engine.window.size += n
+        engine.state.learning.age += n
+        engine.state.learning.rows_to_refit -= n
+        engine.state.intake.clock.is_dated, engine.state.intake.clock.step = True, 60.0
+        engine._act()
+    engine.explain()
 
 
 class Engine:
@@ -70,9 +86,17 @@ class Engine:
 
     def judge(self, n: int, results: Results) -> int:
         """Score up to ``n`` rows past the window's end, changing nothing. Return how many."""
-        notes, size = self.window.notes, self.window.size
-        self._judged = _step()(self.state, self.draft, notes, self.journal, size, n, results)
-        return self._judged[0]
+        window = self.window
+        judged = self._judged = _step()(
+            self.state.address,
+            self.draft.address,
+            window.notes.address,
+            self.journal.address,
+            window.size,
+            n,
+            results.address,
+        )
+        return judged[0]
 
     def explain(self) -> tuple[Array, Array]:
         """Return each column's share and expected reading, for the one row just judged."""
@@ -115,22 +139,33 @@ class Engine:
         elif progress.released_rows:
             keeping.release(state, self.memory, self.settings)
         elif learning.is_refit_due(progress):
-            if learning.may_skip(progress, self.settings) and self._still_fits():
-                keeping.take(state, self.memory, self.journal)
-                learning.take_in(progress, False, self.settings)
-            else:
-                self._refit()
+            self._take_turn()
         if keeping.take_full(self.state, self.memory, self.journal) and progress.held_rows:
             self.load_seasons()
             self.set_lines()
 
+    def _take_turn(self) -> None:
+        """Refit, unless the model will do. Lines and seasons still keep up at every third turn."""
+        if not (learning.may_skip(self.state.learning, self.settings) and self._still_fits()):
+            return self._refit()
+        keeping.take_rows(self.state, self.memory, self.journal)
+        self.window.keep_last(self.settings.window_size)
+        if self.state.sizes.channels < len(self.channels.keys) and not np.array_equal(
+            self._usable_columns(), self.state.model.scaling.columns
+        ):
+            return self._refit()
+        learning.take_in(self.state.learning, False, self.settings)
+        if not learning.turn(self.state.learning, self.settings) % 3:
+            self.load_seasons()
+            self.set_lines()
+
     def _still_fits(self) -> bool:
-        """Say whether the model has every channel, and has rebuilt the newest rows as usual."""
+        """Say whether the model has rebuilt the newest rows as usual."""
         window, lines = self.window, self.state.lines
         new = slice(max(window.size - self.settings.refit_every, 0), window.size)
-        off = abs(np.median(window.notes.surprise[new]) - min(lines.typical[SPIKE], 0))
-        is_known = self.state.sizes.channels == len(self.channels.keys)
-        return is_known and off < (lines.watch[SPIKE] - lines.typical[SPIKE]) / 12
+        ordered, typical = np.sort(window.notes.surprise[new]), lines.typical[SPIKE]  # NaN is last
+        off = abs(ordered[len(ordered) // 2] - min(typical, 0))
+        return ordered[-1] < np.inf and off < (lines.watch[SPIKE] - typical) / 8
 
     def _accept_hold(self, spells: list[int], has_run_out: bool) -> None:
         progress = self.state.learning

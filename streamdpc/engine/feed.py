@@ -49,6 +49,7 @@ class Feed:
         self._results = Results(Room(1, 0))
         self.result = Outcome.of(self._results)  # of the row last judged
         self._judged: tuple[bytes, float] | None = None
+        self._t, self._time = None, inf  # the last time as it was given, and in seconds
         self._score, self.is_off = 0.0, False
         self.unusual: dict[int, tuple[Array, Array]] = {}  # shares and expected values, by row
         self._new: dict[Hashable, float] | None = None
@@ -95,9 +96,10 @@ class Feed:
         """Return the row's score, and leave the rest of its verdict ready. Nothing is learnt."""
         engine = self.engine
         packed, self._new, own_time = engine.channels.read(x)
-        t = own_time if t is None else t
-        time = t if type(t) is float else inf if t is None else seconds(t)
-        self.is_off = bool(engine.off_when and self._are_off(self.readings(x, t)[0], 1)[0])
+        if (t := own_time if t is None else t) is not self._t:
+            self._t, self._time = t, t if type(t) is float else inf if t is None else seconds(t)
+        time, condition = self._time, engine.off_when
+        self.is_off = condition is not None and bool(self._are_off(self.readings(x, t)[0], 1)[0])
         if self.is_off:
             for array, value in zip(self.result, (0.0, 0.0, NORMAL), strict=False):
                 array[0] = value

@@ -5,6 +5,7 @@ import numpy as np
 from streamdpc._compile import Array, Indices
 from streamdpc._memory import expect_temporaries
 from streamdpc.decomposition.solver import Component
+from streamdpc.engine.decisions.learning import has_grown
 from streamdpc.engine.intake.kinds import CHANGE, PRICE
 from streamdpc.engine.memory.memory import Memory
 from streamdpc.engine.memory.moments import (
@@ -31,8 +32,6 @@ from streamdpc.engine.state import State
 _LARGEST_FACTOR = 10.0
 # A change that is too small to matter counts as at most this many deviations.
 _NEGLIGIBLE = 4.0
-# The long model is fitted again once the stream's life is this many times as long.
-_LIFE_GROWTH = 1.2
 
 
 def refitted(
@@ -73,7 +72,7 @@ def refitted(
     is_young = afresh or not learning.is_warm
     if is_young or not set(after) <= set(before):
         _remember_window(state, memory, past, is_young)
-    if is_young or before != after or learning.age >= _LIFE_GROWTH * learning.life_age:
+    if is_young or before != after or has_grown(learning):
         refit_life(state, memory, settings)
     for c, component in enumerate(components):
         window.notes.factors[:n, c] = component.factor[:n]

@@ -9,6 +9,7 @@ from streamdpc.engine.intake.kinds import OVERFLOW
 from streamdpc.engine.memory.memory import JOURNAL_OFFERS, JOURNAL_ROWS, Journal, Memory
 from streamdpc.engine.memory.moments import (
     ACCEPTED,
+    HAS_ORIGIN,
     LEVEL,
     ORDINARY,
     PINNED,
@@ -29,16 +30,20 @@ _ONSET = 16
 def take_full(state: State, memory: Memory, journal: Journal) -> bool:
     """Make room in the journal if need be, and say whether the seasons have seen new rows."""
     if is_full := state.learning.n_errors == JOURNAL_ROWS:
-        take(state, memory, journal)
-    elif state.learning.n_offers == JOURNAL_OFFERS:
+        take_rows(state, memory, journal)
+    if state.learning.n_offers == JOURNAL_OFFERS:
         _take_offers(state, memory, journal)
     return is_full
 
 
 def take(state: State, memory: Memory, journal: Journal) -> None:
+    _take_offers(state, memory, journal)
+    take_rows(state, memory, journal)
+
+
+def take_rows(state: State, memory: Memory, journal: Journal) -> None:
     """Take in all but the errors of an open hold. Those wait, while it may yet be a burst."""
     learning, n = state.learning, state.learning.n_errors
-    _take_offers(state, memory, journal)
     memory.seasonality.record(memory.window, state.intake.clock)
     held = min(learning.held_rows, n)
     is_dense: list[bool | None] = [bool(check.tail and check.is_sudden) for check in CHECKS]
@@ -79,7 +84,7 @@ def accept(state: State, memory: Memory, journal: Journal, spells: list[int]) ->
     # A sensor that was stuck was left out of them. Now the value at which it stands is normal.
     origin, unit = memory.frame
     with np.errstate(all="ignore"):
-        now = np.outer([1, 0, 1, 0], (memory.window.rows[memory.window.size - 1] - origin) / unit)
+        now = HAS_ORIGIN * (memory.window.rows[memory.window.size - 1] - origin) / unit
     if is_open and chosen.any():
         is_gone = np.isnan(moments.values[chosen][-1, LEVEL]) & (np.abs(now[LEVEL]) < 1e30)
         moments.values[chosen] = np.where(is_gone, now, moments.values[chosen])

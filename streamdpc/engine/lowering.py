@@ -72,7 +72,8 @@ class _Fields(AttributeTemplate):
 
 @extending.unbox(StructType)
 def _unbox(struct: StructType, instance: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(instance, "_address")
+    """Take a struct, or its address: that is quicker, if Numba is not left to choose a version."""
+    address = c.pyapi.number_long(instance)
     pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer())
     c.pyapi.decref(address)
     return extending.NativeValue(pointer)
@@ -82,6 +83,8 @@ def _word(builder: Any, table: Any, slot: int, index: int) -> Any:
     """Load a word of the table. It never changes, so the load may be taken out of loops."""
     word = builder.load(builder.gep(table, [_WORD(_WORDS_IN_SLOT * slot + index)]))
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
+    if index:  # an index that is worked out from sizes then needs no test for being negative
+        word.set_metadata("range", builder.module.add_metadata([_WORD(0), _WORD(2**31)]))
     return word
 
 

@@ -131,7 +131,7 @@ class Struct:
     _places: list[_Place]
     _buffers: tuple[Array, ...]
     _table: Indices  # the places again, for kernels
-    _address: int  # of its first slot there
+    address: int  # of its first slot there
 
     def __init_subclass__(cls) -> None:
         cls._fields = dict(cls._fields)
@@ -150,8 +150,11 @@ class Struct:
         table = np.empty((len(places), 3), np.int64)
         address = lowering.link(offsets, table, *buffers)
         vars(self).update(
-            sizes=sizes, _slot=0, _places=places, _buffers=buffers, _table=table, _address=address
+            sizes=sizes, _slot=0, _places=places, _buffers=buffers, _table=table, address=address
         )
+
+    def __int__(self) -> int:
+        return self.address
 
     def __setattr__(self, name: str, value: Any) -> None:
         field = self._fields[name]
@@ -173,7 +176,7 @@ class Struct:
             _places=self._places,
             _buffers=self._buffers,
             _table=self._table,
-            _address=self._address + slot * self._table.strides[0],
+            address=self.address + slot * self._table.strides[0],
         )
         return part
 
@@ -240,10 +243,10 @@ def copy_running(source: Any, target: Any) -> None:
 
 @lean_kernel
 def _is_finite(values: Array) -> bool:
-    total = 0.0
+    count = 0
     for i in range(values.shape[0]):
-        total += values[i]
-    return abs(total) < np.inf
+        count += abs(values[i]) < np.inf
+    return count == values.shape[0]
 
 
 @lean_kernel

@@ -1,12 +1,11 @@
 """Group a stream's alarms into incidents, and say which are worth a call-out."""
 
 import json
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from hashlib import blake2b
-from math import isfinite, nan
+from math import isfinite, log, nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,26 +21,31 @@ _LEAST_SHARE = 0.05  # of a channel after the first
 _VIOLENT = 10.0
 _FAINT_ROWS = 60  # this many of the faintest alarms are enough too
 _MOST_RECENT, _MOST_SPELLS = 10, 32
+_MOST_WAITING = 128
 _BY_CHANNEL = ("blame", "silences")
 
 
-def _evidence(overshoot: Array) -> Array:
-    return np.clip((overshoot / np.log(_VIOLENT)) ** 3, 1 / _FAINT_ROWS, 1.0)
+def _evidence(overshoot: float) -> float:
+    return max(min(overshoot / log(_VIOLENT), 1.0) ** 3, 1 / _FAINT_ROWS)
+
+
+Numbers = Sequence[float] | np.ndarray
+Table = Sequence[Numbers] | Array
 
 
 class Rows(NamedTuple):
     """Successive rows as they were judged. The tables have a column for each of ``names``."""
 
-    score: Array
+    score: Numbers
     reason: Sequence[Any]
     names: Sequence[Hashable]
-    shares: Array
-    observed: Array
-    expected: Array
-    seconds: Array
+    shares: Table
+    observed: Table
+    expected: Table
+    seconds: Numbers
     stamps: Any  # the times as they were given, or None
-    spell: np.ndarray  # the engine's name for each row's unusual stretch, or 0
-    overshoot: Array  # the logarithm of an error over its line
+    spell: Numbers  # the engine's name for each row's unusual stretch, or 0
+    overshoot: Numbers  # the logarithm of an error over its line
 
 
 @dataclass
@@ -75,14 +79,16 @@ class Tracker:
         self.n_rows = 0
         self.open: _Open | None = None
         self.recent: list[tuple[Incident, list[int] | None]] = []  # closed, and their spells
+        # Alarms whose blame is still to be added up, which is far quicker for many at once.
+        self._waiting: list[tuple[Rows, int]] = []
 
     def _goes_on(self, row: int) -> _Open | None:
         return self.open if self.open and row - self.open.last_row <= self.gap else None
 
-    def severity_of(self, overshoot: Array) -> str:
+    def severity_of(self, overshoot: float) -> str:
         """Return the severity that an alarm has as the next row."""
         before = incident.evidence if (incident := self._goes_on(self.n_rows)) else 0.0
-        return "major" if before + _evidence(overshoot).item() >= 1 else "minor"
+        return "major" if before + _evidence(overshoot) >= 1 else "minor"
 
     def id_of(self, readings: Iterable[tuple[Hashable, float]], seconds: float, row: int) -> str:
         """Return the id that an alarm at this row of the stream has."""
@@ -101,56 +107,64 @@ class Tracker:
     def take(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, list[Incident]]:
         """Return each row's incident id and severity, and the incidents that the rows close."""
         (ids, severity), closed = np.full((2, len(rows.score)), None, object), []
-        alarms = np.flatnonzero(rows.score > 0.5)
-        if len(alarms):
-            for run in np.split(alarms, np.flatnonzero(np.diff(alarms) > self.gap) + 1):
-                i, row = run[0], self.n_rows + int(run[0])
-                if not self._goes_on(row):
-                    closed += self.close()
-                if not self.open:
-                    seconds = float(rows.seconds[i])
-                    readings = zip(rows.names, rows.observed[i].tolist(), strict=True)
-                    start = self._stamp(rows, i)
-                    self.open = _Open(self.id_of(readings, seconds, row), row, start, seconds)
-                self._extend(self.open, rows, run)
-                ids[run], severity[run] = self.open.id, self._weigh(self.open, rows, run)
+        for i in np.flatnonzero(np.greater(rows.score, 0.5)).tolist():
+            closed += self._add(rows, i)
+            assert self.open
+            ids[i], severity[i] = self.open.id, "major" if self.open.evidence >= 1 else "minor"
+        self._settle()
         return ids, severity, closed + self.pass_over(len(ids))
 
-    def _stamp(self, rows: Rows, i: int) -> Any:
+    def take_alarm(self, row: Rows) -> list[Incident]:
+        """Take in one row, which must not change after. Return the incident that it closes."""
+        return self._add(row, 0) + self.pass_over(1)
+
+    def _add(self, rows: Rows, i: int) -> list[Incident]:
+        row, score, spell = self.n_rows + i, float(rows.score[i]), int(rows.spell[i])
+        closed = [] if self._goes_on(row) else self.close()
+        if not (it := self.open):
+            seconds, values = float(rows.seconds[i]), map(float, rows.observed[i])
+            id = self.id_of(zip(rows.names, values, strict=True), seconds, row)
+            it = self.open = _Open(id, row, self._stamp(rows, i, row), seconds)
+        if len(waiting := self._waiting) >= _MOST_WAITING or (
+            waiting and waiting[0][0].names != rows.names
+        ):
+            self._settle()
+        self._waiting.append((rows, i))
+        it.last_row, it.peak, it.weight = row, max(it.peak, score), it.weight + score
+        it.reasons[rows.reason[i]] = it.reasons.get(rows.reason[i], 0) + 1
+        if spell and spell not in it.spells:
+            it.spells = sorted([*it.spells, spell])[-_MOST_SPELLS:]
+        if it.evidence < 1:
+            it.evidence = min(it.evidence + _evidence(float(rows.overshoot[i])), 1.0)
+            it.raised = self._stamp(rows, i, row) if it.evidence == 1 else None
+        return closed
+
+    def _settle(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        if waiting and (it := self.open):
+            last, i = waiting[-1]
+            it.end, it.end_seconds = self._stamp(last, i, it.last_row), float(last.seconds[i])
+            picked = ((r.reason[i], r.shares[i], r.observed[i], r.expected[i]) for r, i in waiting)
+            reason, shares, observed, expected = map(np.array, zip(*picked, strict=True))
+            _note_blame(it.blame, last.names, reason == "stuck", shares, observed, expected)
+            if (is_silent := reason == "silent").any():
+                shares *= np.isnan(observed) * is_silent[:, None]
+                _note_blame(it.silences, last.names, reason == "stuck", shares, observed, expected)
+
+    def _stamp(self, rows: Rows, i: int, row: int) -> Any:
         stamp = None if rows.stamps is None else rows.stamps[i]
         if isinstance(stamp, np.datetime64):
             stamp = stamp.astype("datetime64[us]")
         stamp = stamp.item() if isinstance(stamp, np.generic) else stamp
         if stamp is None or stamp != stamp or stamp == "":
-            return self.n_rows + int(i)
+            return row
         if isinstance(stamp, date):
             return stamp.isoformat()
         return stamp if isinstance(stamp, str | int | float) else str(stamp)
 
-    def _weigh(self, incident: _Open, rows: Rows, run: np.ndarray) -> np.ndarray:
-        sums = np.cumsum(np.r_[incident.evidence, _evidence(rows.overshoot[run])])[1:]
-        if incident.evidence < 1 <= sums[-1]:
-            incident.raised = self._stamp(rows, run[(sums >= 1).argmax()])
-        incident.evidence = min(sums.item(-1), 1.0)
-        return np.where(sums >= 1, "major", "minor").astype(object)
-
-    def _extend(self, incident: _Open, rows: Rows, run: np.ndarray) -> None:
-        last, scores = run[-1], rows.score[run]
-        incident.last_row, incident.end = self.n_rows + int(last), self._stamp(rows, last)
-        incident.end_seconds = float(rows.seconds[last])
-        incident.peak = max(incident.peak, float(scores.max()))
-        incident.weight += float(scores.sum())
-        for reason, count in Counter([rows.reason[i] for i in run]).items():
-            incident.reasons[reason] = incident.reasons.get(reason, 0) + count
-        spells = {*incident.spells, *rows.spell[run].tolist()} - {0}
-        incident.spells = sorted(spells)[-_MOST_SPELLS:]
-        _note_blame(incident.blame, rows, run, rows.shares[run])
-        if len(silent := run[[rows.reason[i] == "silent" for i in run]]):
-            shares = rows.shares[silent] * np.isnan(rows.observed[silent])
-            _note_blame(incident.silences, rows, silent, shares)
-
     def current(self, state: str = "open") -> list[Incident]:
         """Return the open incident, if there is one."""
+        self._settle()
         if not (it := self.open):
             return []
         reason = max(it.reasons, key=it.reasons.__getitem__)
@@ -201,6 +215,7 @@ class Tracker:
             self.open.spells = []
 
     def capture(self) -> dict[str, Any]:
+        self._settle()
         it = self.open
         incident = it and vars(it) | {name: list(getattr(it, name).items()) for name in _BY_CHANNEL}
         recent = [(list(vars(incident).values()), spells) for incident, spells in self.recent]
@@ -228,25 +243,29 @@ def _named(incident: Incident) -> Incident:
 
 
 def _note_blame(
-    blame: dict[Hashable, list[float]], rows: Rows, run: np.ndarray, shares: Array
+    blame: dict[Hashable, list[float]],
+    names: Sequence[Hashable],
+    is_stuck: np.ndarray,
+    shares: Array,
+    observed: Array,
+    expected: Array,
 ) -> None:
-    totals, began = shares.sum(axis=0), run[(shares > 0).argmax(axis=0)]
+    totals, began = shares.sum(axis=0), (shares > 0).argmax(axis=0)
     blamed = np.flatnonzero(totals > 0).tolist()
     notes = [
-        blame.setdefault(rows.names[j], [0.0, -1.0, nan, nan, rows.expected.item(began[j], j)])
+        blame.setdefault(names[j], [0.0, -1.0, nan, nan, expected.item(began[j], j)])
         for j in blamed
     ]
-    observed, shares = rows.observed[run][:, blamed], shares[:, blamed]
+    seen, shares = observed[:, blamed], shares[:, blamed]
     with np.errstate(invalid="ignore", over="ignore"):
-        off = np.abs(observed - rows.expected[run][:, blamed])
+        off = np.abs(seen - expected[:, blamed])
         # A row that is back where the incident began is the recovery, however much it surprises.
-        away = np.fmin(off, np.abs(observed - [noted[4] for noted in notes]))
-        is_stuck = np.array([rows.reason[i] == "stuck" for i in run])[:, None]
-        off = np.where(is_stuck, off, np.maximum(away, off / 10))
+        away = np.fmin(off, np.abs(seen - [noted[4] for noted in notes]))
+        off = np.where(is_stuck[:, None], off, np.maximum(away, off / 10))
     # A channel with no reading is at its worst where it has most of the blame.
     badness = shares**2 * np.where(np.isfinite(off), off, np.where(shares > 0.5, 1e300, 1e-300))
-    for j, noted, column in zip(blamed, notes, badness.T, strict=True):
-        i, bad = run[column.argmax()], float(column.max())
+    worst = badness.argmax(axis=0).tolist(), badness.max(axis=0).tolist()
+    for j, noted, i, bad in zip(blamed, notes, *worst, strict=True):
         noted[0] += totals.item(j)
         if bad > noted[1]:
-            noted[1:4] = bad, rows.observed.item(i, j), rows.expected.item(i, j)
+            noted[1:4] = bad, observed.item(i, j), expected.item(i, j)

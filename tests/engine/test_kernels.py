@@ -13,8 +13,9 @@ from streamdpc.engine.checks import CHECKS
 from streamdpc.engine.decisions import lines
 from streamdpc.engine.fitting import carried_factors
 from streamdpc.engine.memory import seasons
-from streamdpc.engine.model import departures, faults, life, whitening
+from streamdpc.engine.model import departures, faults, life, life_fit, whitening
 from streamdpc.engine.model import filter as kalman
+from streamdpc.engine.model import lags as long_lags
 from streamdpc.engine.model.components import cold_components, warm_components
 from streamdpc.engine.model.scaling import standardize
 from streamdpc.engine.settings import Settings
@@ -201,7 +202,37 @@ def test_a_departure_is_the_whitened_distance_of_the_point_or_of_its_worst_entry
     worst = ((precision @ u) ** 2 / np.diag(precision)).max() * whitening.lone_weight(2 * m)
     depart = numba.njit(lambda model, room: departures.depart(model, model.relations, room))
     expected = max(u @ precision @ u / (2 * m), worst)
-    assert depart(model, np.empty((3, 2 * m))) == pytest.approx(expected)
+    assert depart(model, np.empty((3, 2 * m), np.float32)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("m", [5, 70])
+def test_the_lags_leave_the_whitened_residuals_of_a_plain_regression(m):
+    rng, n, model = np.random.default_rng(0), 400, judged([0.0] * m, m)
+    points = rng.normal(size=(n, 4 * m)) + rng.normal(size=(n, 1))
+    model.usual, model.wander, model.point = 0.0, rng.random(m), points[0]
+    long_lags.fit_lags(model, points, np.zeros((n, m), bool), np.ones(n), np.zeros(m))
+    level, step, slow = points[:, : 2 * m : 2], points[:, 1 : 2 * m : 2], points[:, 2 * m : 3 * m]
+    total, k = 0.0, model.sizes.channel_block
+    for block in np.split(np.arange(m), m // k):
+        y = (level + step / 2)[:, block]
+        x = np.c_[(level - step / 2)[:, block], (slow * (1 - model.wander))[:, block]]
+        ridge = (long_lags._RIDGE * n + 0.1 * k) * np.eye(2 * k)
+        left = y - x @ np.linalg.solve(x.T @ x + ridge, x.T @ y)
+        left /= np.sqrt((left**2).mean(axis=0))
+        covariance = left.T @ left / n + (long_lags._SHRINKAGE + k / n) * np.eye(k)
+        total += left[0] @ np.linalg.solve(covariance, left[0])
+    residuals = numba.njit(lambda model, room, out: long_lags.residuals(model, room, out))
+    got = residuals(model, np.empty(4 * m, np.float32), np.empty(m, np.float32))
+    assert got == pytest.approx(total / m, rel=1e-5)
+
+
+def test_spreads_are_weighted_means_and_deviations_of_the_known_cells():
+    rng = np.random.default_rng(0)
+    x, weights = 1e6 + rng.normal(size=(50, 11)), rng.random(50) * (rng.random(50) < 0.7)
+    x[rng.random(x.shape) < 0.2] = np.nan
+    mean = np.ma.average(np.ma.masked_invalid(x), 0, weights)
+    variance = np.ma.average(np.ma.masked_invalid(x - mean) ** 2, 0, weights)
+    assert_allclose(life_fit._spread(x, weights), [mean, np.sqrt(variance)])
 
 
 def test_moments_match_plain_running_means():
@@ -215,7 +246,7 @@ def test_moments_match_plain_running_means():
     assert_allclose(life.described(model, rows, rows), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("growth", "fewest", "most"), [(0.0, 9, 13), (1.0, 24, 30)])
+@pytest.mark.parametrize(("growth", "fewest", "most"), [(0.0, 6, 9), (1.0, 24, 30)])
 def test_an_old_model_is_refitted_less_often_only_while_it_fits(growth, fewest, most, monkeypatch):
     rng, detector, refits = np.random.default_rng(0), DPCDetector(adapt_after=0), []
     noise = 0.1 * np.exp(growth * np.maximum(np.arange(15_000) - 6000, 0) / 2000)[:, None]

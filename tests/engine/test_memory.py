@@ -45,5 +45,5 @@ def test_the_newest_half_of_a_life_is_on_probation_unless_it_is_vouched_for():
 
 def test_single_precision_loses_nothing_to_a_large_offset():
     memory = filled((1, 1000, 0, ORDINARY))
-    levels = memory.values_of(memory.moments, COLUMNS)[:, 0, 0]
+    levels = memory.values_of(memory.moments, COLUMNS)[0, :, 0]
     assert_allclose(levels - 1e9, memory.moments.row, atol=1e-3)

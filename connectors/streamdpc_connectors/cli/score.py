@@ -1,7 +1,6 @@
 """streamdpc score"""
 
 import logging
-import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -58,7 +57,7 @@ def score(
     if labels and known:
         raise click.UsageError("give --labels or --known, and not both")
     with session(), ExitStack() as stack:
-        from streamdpc.hosting import Crew
+        from streamdpc.hosting import Crew, n_cores
         from streamdpc_connectors.alerts.outbox import Outbox
         from streamdpc_connectors.alerts.silence import Watch
         from streamdpc_connectors.files.blocks import Faults
@@ -105,7 +104,7 @@ def score(
         )
         skips_seen = bool(state) or len(feed.members) > 1
         scorer = FileScorer(run, faults, normal_until, skips_seen, "report" in wanted)
-        scorer.bulk.crew = stack.enter_context(closing(Crew(jobs or min(_cores(), 4))))
+        scorer.bulk.crew = stack.enter_context(closing(Crew(jobs or min(n_cores(), 4))))
         try:
             inputs = stack.enter_context(closing(feed.inputs(may_be_empty=skips_seen)))
             for each in takewhile(lambda _: not interruption.signal, inputs):
@@ -149,10 +148,6 @@ def score(
             sys.exit(128 + interruption.signal)
         if fail_on and outputs.summary.severities & {fail_on, "major"}:
             sys.exit(3)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Interruption:

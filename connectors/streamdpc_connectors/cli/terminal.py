@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 logger = logging.getLogger("streamdpc")
-_COMPILING = "compiling for this machine, once (a minute or so)"
+_COMPILING = "compiling for this machine, once (half a minute or so)"
 
 
 def as_text(text: str) -> str:
@@ -46,7 +46,7 @@ class _Notices(logging.Handler):
 
 def _show_compiled(count: int, is_over: bool) -> None:
     if sys.stderr.isatty():
-        sys.stderr.write("\r\x1b[K" + f"{count} of some 200 parts compiled\r" * (not is_over))
+        sys.stderr.write("\r\x1b[K" + f"{count} of some 150 parts compiled\r" * (not is_over))
 
 
 @contextmanager

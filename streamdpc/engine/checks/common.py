@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamdpc._compile import Array, lean_kernel
+from streamdpc._compile import Array
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.refit import Past
@@ -28,7 +28,11 @@ class Common(Check):
     part: Array = scratch("channels")
 
     def refit(self, model: Model, past: Past, afresh: bool) -> None:
-        _fit(self, past.believed, past.least_variance)
+        rows = past.believed
+        squares = np.einsum("tj,tj->j", rows, rows) - (rows[0] ** 2 + rows[-1] ** 2) / 2
+        ar = self.autoregression = np.einsum("tj,tj->j", rows[1:], rows[:-1]) / (squares + 1e-300)
+        self.weight = 1 / np.maximum(squares / len(rows) * (1 - ar * ar), past.least_variance)
+        self.last = rows[-1]
 
     def measure(self, model: Model) -> float:
         m, total, largest, scale = self.last.shape[0], 0.0, 0.0, 1 / model.allowance
@@ -45,19 +49,3 @@ class Common(Check):
     def blame(self, model: Model, out: Array) -> None:
         for j in range(out.shape[0]):
             out[j] = self.part[j]
-
-
-@lean_kernel
-def _fit(common: Common, rows: Array, floor: Array) -> None:
-    (n, m), products, squares = rows.shape, common.autoregression, common.weight
-    for j in range(m):
-        products[j] = squares[j] = 0.0
-    for t in range(1, n):
-        for j in range(m):
-            products[j] += rows[t, j] * rows[t - 1, j]
-            squares[j] += (rows[t, j] ** 2 + rows[t - 1, j] ** 2) / 2
-    for j in range(m):
-        ar = products[j] / (squares[j] + 1e-300)
-        variance = max(squares[j] / n * (1 - ar * ar), floor[j])
-        common.autoregression[j], common.weight[j] = ar, 1 / variance
-        common.last[j] = rows[n - 1, j]

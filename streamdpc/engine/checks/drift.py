@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from streamdpc._compile import Array
+from streamdpc._compile import Array, Singles
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.departures import depart, trace
 from streamdpc.engine.model.life import level_of, maturity
@@ -19,7 +19,7 @@ class Drift(Check):
     tail: ClassVar[Tail | None] = Tail(weight=0.05, steepest=0.5, span=20, least=9.0)
     suits_prices: ClassVar[bool] = False
 
-    room: Array = scratch(3, "channels")
+    room: Singles = scratch(3, "channels")
 
     def measure(self, model: Model) -> float:
         life = model.life

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from streamdpc._compile import Array
+from streamdpc._compile import Array, Singles
 from streamdpc.engine.checks.base import Check, Tail
 from streamdpc.engine.model.departures import depart, trace
 from streamdpc.engine.model.model import Model
@@ -17,7 +17,7 @@ class Shift(Check):
     suits_prices: ClassVar[bool] = False
 
     mean: float
-    room: Array = scratch(3, "pairs")
+    room: Singles = scratch(3, "pairs")
 
     def measure(self, model: Model) -> float:
         life = model.life

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc._compile import Array, inner_kernel, lean_kernel
+from streamdpc._compile import Singles, inner_kernel, lean_kernel
 from streamdpc.engine.checks import NAMES
 from streamdpc.engine.decisions.pooling import SPIKE
 from streamdpc.engine.model.departures import leave_out, peel
@@ -19,10 +19,10 @@ _BLAMED = 0.25
 
 
 @inner_kernel
-def _given_others(whitener: Array, room: Array, j: int) -> tuple[float, float, float, float]:
+def _given_others(whitener: Singles, room: Singles, j: int) -> tuple[float, float, float, float]:
     """Return what the others expect of a channel's level and step, and with what variances."""
     a, b, width = 2 * j, 2 * j + 1, whitener.shape[1]
-    aa, ab, bb = whitener[a, a % width], whitener[a, b % width], whitener[b, b % width]
+    aa, ab, bb = 1.0 * whitener[a, a % width], 1.0 * whitener[a, b % width], whitener[b, b % width]
     inverse = 1 / (aa * bb - ab * ab)
     level = room[2, a] + room[0, a] - (bb * room[1, a] - ab * room[1, b]) * inverse
     step = room[2, b] + room[0, b] - (aa * room[1, b] - ab * room[1, a]) * inverse
@@ -56,7 +56,7 @@ def expect(state: State, leader: int, is_fault: bool) -> None:
         level, step, of_level, of_step = _given_others(life.relations, pairs, j)
         slow, of_slow = (
             slows[2, j] + slows[0, j],
-            1 / life.reference[j, j % life.reference.shape[1]],
+            1 / life.stiffness[2 * m + j],
         )
         level += life.wander[j] * slow
         lasts = (4 * of_level - of_step) / (4 * of_level + of_step)

@@ -36,11 +36,12 @@ _SHORTEST_HOLD = 100
 _SETTLING = 5
 # A machine that starts has this many rows to come back to normal.
 _LONGEST_START = 100
-# A young model is refitted each time its rows have grown by this share.
+# A young model, and the long one at any age, is refitted when its rows have grown by this share.
 _GROWTH = 0.2
 # A refit restarts the checks from the window's end, so it waits for this many calm rows.
 _CALM_BEFORE_REFIT, _LONGEST_WAIT = 20, 100
 _MATURE = 5000  # rows learnt
+_MOST_TURNS = 6  # from one refit to the next, however well the model fits
 # Each calm row takes this many off the rows lately held.
 _FORGIVEN = 1 / 3
 _NEVER = 2**52  # rows; as many as a float can count
@@ -187,10 +188,19 @@ def restart_window(learning: Learning, size: int, settings: Settings) -> None:
     learning.rows_to_refit = _interval(learning, settings)
 
 
+def turn(learning: Learning, settings: Settings) -> int:
+    return learning.learnt_rows // _interval(learning, settings)
+
+
+def has_grown(learning: Learning) -> bool:
+    """Say whether the long model is due to be fitted again."""
+    return learning.age >= (1 + _GROWTH) * learning.life_age
+
+
 def may_skip(learning: Learning, settings: Settings) -> bool:
-    """Say whether this is one of the two refits in three that an old stream can do without."""
-    turn = learning.learnt_rows // _interval(learning, settings)
-    return learning.learnt_rows >= _MATURE and turn % 3 > 0
+    """Say whether a model that still fits can do without this refit."""
+    is_due = learning.is_stale or has_grown(learning) or not turn(learning, settings) % _MOST_TURNS
+    return learning.learnt_rows >= _MATURE and not (is_due or learning.calibration_left)
 
 
 def take_in(learning: Learning, calibrates: bool, settings: Settings) -> None:

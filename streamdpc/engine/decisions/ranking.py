@@ -6,7 +6,7 @@ used to. Such rows are still more likely than others to be part of a fault.
 
 import numpy as np
 
-from streamdpc._compile import Array, inner_kernel
+from streamdpc._compile import Array, Singles, inner_kernel
 from streamdpc.engine.decisions.pooling import Evidence, softened
 from streamdpc.engine.model.lags import residuals
 from streamdpc.engine.model.life import estrangement
@@ -26,8 +26,8 @@ class Ranking(Struct):
     usual: Array = running(2)  # the mean of its logarithm on calm rows, and the variance
     variance: Array = running(2)
     n_calm: int
-    room: Array = scratch("features")
-    left: Array = scratch("channels")
+    room: Singles = scratch("features")
+    left: Singles = scratch("channels")
 
 
 @inner_kernel

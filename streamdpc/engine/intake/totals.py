@@ -57,6 +57,8 @@ def _recognise(intake: Intake, j: int, column: Array, has_history: bool) -> bool
     # A meter that has stood still from the start, as at night, has not yet shown what it is.
     was_undecided, n_moves = intake.is_undecided[j], np.count_nonzero(np.diff(values))
     intake.is_undecided[j] = n_moves < (_FEWEST_RISES if was_undecided else 1)
+    if n_moves < _FEWEST_RISES and intake.kind[j] == LEVEL:
+        return False
     # A valve too can rest and then open, and a mistake would cost what history has taught.
     if was_undecided and has_history and not (n_moves and np.ptp(values) < _LATE_RISE * values[0]):
         return False

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamdpc._compile import Array, Indices, Singles
 from streamdpc.engine.intake.kinds import OVERFLOW
-from streamdpc.engine.memory.moments import Moments, capacity, lot
+from streamdpc.engine.memory.moments import HAS_ORIGIN, Moments, capacity, lot
 from streamdpc.engine.memory.seasonality import Seasonality
 from streamdpc.engine.memory.window import Window
 from streamdpc.engine.structs import Struct, fitted, moved
@@ -48,22 +48,21 @@ class Memory:
                 origin = np.sort(known)[len(known) // 2]
                 self.frame[:, columns[j]] = origin, abs(origin) or np.abs(known).mean() or 1.0
         framed = np.full((len(values), 4, self.frame.shape[1]), np.nan, np.float32)
+        origin, unit = self.frame.take(columns, 1)
         with np.errstate(all="ignore"):
-            origin, unit = self._frame_of(columns)
-            framed[:, :, columns] = ((values - origin) / unit).clip(-1e30, 1e30)
+            framed[:, :, columns] = ((values - HAS_ORIGIN * origin) / unit).clip(-1e30, 1e30)
         new = Moments(framed, about[:, 0], about[:, 1], about[:, 2], np.full(len(values), standing))
         self.moments, most = self.moments.joined(new), capacity(len(columns))
         if len(self.moments.row) > most + JOURNAL_OFFERS:
             self.moments = self.moments.chosen(self.moments.sample(most))
 
     def values_of(self, moments: Moments, columns: Indices) -> Array:
-        """Return these columns of some moments, in the window's units."""
-        origin, unit = self._frame_of(columns)
-        return origin + moments.values.take(columns, 2) * unit
-
-    def _frame_of(self, columns: Indices) -> tuple[Array, Array]:
+        """Return these columns of some moments, as (4, moments, columns) in the window's units."""
         origin, unit = self.frame.take(columns, 1)
-        return np.outer([1, 0, 1, 0], origin), unit
+        values = moments.values.take(columns, 2).swapaxes(0, 1).astype(np.float64, "C")
+        values *= unit
+        values[::2] += origin
+        return values
 
     def add_errors(self, errors: Singles, age: int, is_dense: list[bool | None]) -> None:
         """Take in (rows, checks) errors that end at row ``age``. None leaves a check out.

@@ -15,6 +15,7 @@ from streamdpc._compile import Array, Indices, Singles
 # What a moment holds of each channel: the mean of this reading and the last, the step between
 # them, a slow running mean, and the running mean of the steps' sizes.
 LEVEL, STEP, SLOW, MOTION = range(4)
+HAS_ORIGIN = np.array([[1.0], [0.0], [1.0], [0.0]])  # every other one is a difference
 SLOW_RATE = 0.03
 JUMP = 5.0  # a step of this many times the motion is one
 # An ordinary moment is normal once its probation is over, a suspect one is not, and the others
@@ -54,7 +55,7 @@ class Moments(NamedTuple):
         return int(np.count_nonzero((self.standing == PINNED) & (self.spell == 0))) >= 50
 
     def chosen(self, which: np.ndarray) -> "Moments":
-        return Moments(*(array[which] for array in self))
+        return Moments(*[array[which] for array in self])
 
     def joined(self, later: "Moments") -> "Moments":
         pairs: Any = zip(self, later, strict=True)
@@ -75,8 +76,10 @@ class Moments(NamedTuple):
         """
         if len(self.row) <= most:
             return np.arange(len(self.row))
-        (group, size, span), steps = self._groups(), np.abs(self.values[:, STEP])
-        is_way = (steps > np.fmax.reduce(steps[self.spell == 0], initial=0)).any(axis=1)
+        (group, size, span), is_way = self._groups(), self.spell > 0
+        if is_way.any():
+            steps = np.abs(self.values[:, STEP])
+            is_way[is_way] = (steps[is_way] > np.fmax.reduce(steps[~is_way], initial=0)).any(axis=1)
         order = np.lexsort((lot(self.row) - is_way, group))
         rank = np.empty(len(order))
         rank[order] = np.arange(len(order)) - np.repeat(np.cumsum(size) - size, size)
@@ -92,8 +95,9 @@ class Moments(NamedTuple):
         group, size, span = self._groups()
         rows = (span / size)[group]
         weights = np.minimum(rows / min(rows.max(), 16), 1.0)
-        is_jump = (np.abs(self.values[:, STEP]) > JUMP * self.values[:, MOTION]).any(axis=1)
-        weights[is_jump & (self.spell > 0)] = 1e-9  # the way into a state keeps no relation
+        values = self.values[unusual := self.spell.nonzero()[0]]
+        is_jump = (np.abs(values[:, STEP]) > JUMP * values[:, MOTION]).any(axis=1)
+        weights[unusual[is_jump]] = 1e-9  # the way into a state keeps no relation
         is_accepted = self.standing == ACCEPTED
         newest = is_accepted & (self.spell == self.spell[is_accepted].max(initial=0))
         weights[newest] *= max(weights[~newest].sum() / 4 / (weights[newest].sum() or 1.0), 1.0)
@@ -102,7 +106,7 @@ class Moments(NamedTuple):
     def _groups(self) -> tuple[Indices, Indices, Array]:
         """Return each moment's group, and each group's count and the rows that it spans."""
         keys = 4 * self.spell + self.standing
-        _, first, group, size = np.unique(keys, True, True, True)
-        last = np.zeros(len(size))
-        np.maximum.at(last, group, self.row)
-        return group, size, last - self.row[first] + 1
+        group = np.unique(keys).searchsorted(keys)
+        size = np.bincount(group)
+        rows, ends = self.row[group.argsort(kind="stable")], size.cumsum()
+        return group, size, np.maximum.reduceat(rows, ends - size) - rows[ends - size] + 1

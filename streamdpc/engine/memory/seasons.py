@@ -69,24 +69,10 @@ class Season(NamedTuple):
         helps = (error < _HELPS * plain) & (error > 0) & (count >= max(0.9 * rows, 50))
         if helps.any():
             # The median of a channel that is mostly zero beats its mean, with no season at all.
-            helps &= _swings(self.median) > 2 * error
+            median = self.median
+            helps &= np.fmax.reduce(median) - np.fmin.reduce(median) > 2 * error
+            helps &= (median[1:] != median[:-1]).mean(axis=0) > 0.2
         return np.where(helps, error / np.where(helps, plain, 1.0), 1.0)
-
-
-@kernel
-def _swings(median: Singles) -> Array:
-    """Return the range of each column's medians, or 0 if they are mostly the same."""
-    n, width = median.shape
-    out = np.zeros(width)
-    for j in range(width):
-        lowest, highest, changes = np.float32(np.inf), np.float32(-np.inf), -1
-        for b in range(n):
-            value = median[b, j]
-            lowest = value if value < lowest else lowest
-            highest = value if value > highest else highest
-            changes += b == 0 or value != median[b - 1, j]
-        out[j] = highest - lowest if changes / (n - 1) > 0.2 else 0.0
-    return out
 
 
 @kernel

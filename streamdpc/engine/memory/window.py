@@ -40,13 +40,14 @@ class Window:
         self.notes = Notes(capacity)
         self.rows, self.times = self.notes.rows, self.notes.times
         self.rows[:] = np.nan
+        self._arrays = [getattr(self.notes, name) for name in Notes._fields]
         # The same memory again, in forms that are quicker to write one row into.
         self.row_bytes = self.rows.reshape(-1).view(np.uint8).data
         self.stride = 8 * capacity.columns
         self.time_cells: Any = self.times.data
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: getattr(self.notes, name)[: self.size] for name in Notes._fields}
+        return {name: a[: self.size] for name, a in zip(Notes._fields, self._arrays, strict=True)}
 
     def reserve(self, n_rows: int, n_columns: int, most_rows: int = 0) -> None:
         """Make room for ``n_rows`` more rows of ``n_columns``, and spare room up to a limit."""
@@ -69,8 +70,9 @@ class Window:
         """Take out ``rows[start:stop]``."""
         if stop > start:
             size = self.size - (stop - start)
-            for array in self.arrays().values():
-                array[start:size] = array[stop:]
+            for array in self._arrays:
+                cells, step = array.reshape(-1), array[0].size  # flat, it is moved with no copy
+                cells[start * step : size * step] = cells[stop * step : self.size * step]
             self.recorded -= max(min(self.recorded, stop) - start, 0)
             self.size = size
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamdpc._compile import Array, inner_kernel
+from streamdpc._compile import Array, Singles, inner_kernel
 from streamdpc.engine.model.life import Life, nearest_entry
-from streamdpc.engine.model.whitening import distance, fill_missing, lone_weight
+from streamdpc.engine.model.whitening import distance, fill_missing, size_or_lone
 
 # A channel whose own part is this large, five deviations squared, is at fault.
 _AT_FAULT = 25.0
@@ -13,45 +13,45 @@ _MOST_TRACED = 4
 
 
 @inner_kernel
-def depart(life: Life, whitener: Array, room: Array) -> float:
+def depart(life: Life, whitener: Singles, room: Singles) -> float:
     """Return the whitened mean square of those entries of the point that ``whitener`` is for.
 
     They are taken from the mean point, or else from the nearest moment if that is vouched for and
     closer. So a rare state is normal, and a fault within it still shows. The last row of ``room``
     is left with the origin that was taken.
     """
-    (q, width), u, whitened, origin = whitener.shape, room[0], room[1], room[2]
-    first, least, from_nearest = _first(life, whitener), np.inf, False
-    for attempt in range(2):
-        missing = 0
-        for i in range(q):
-            u[i] = nearest_entry(life, first + i) if attempt else life.usual[first + i]
-        for i in range(q):
-            u[i] = life.point[first + i] - u[i]
-            missing += np.isnan(u[i])
-        if missing:
-            fill_missing(whitener, u)
-        size, single = distance(whitener, u, whitened) + missing, 0.0
-        for low in range(0, q, width):
-            for i in range(low, min(low + width, q)):
-                single = max(single, whitened[i] ** 2 / whitener[i, i - low])
-        error = max(size / q, single * lone_weight(q)) if missing < q else 0.0
-        least, from_nearest = min(error, least), attempt > 0 and error < least
-        if error < 2 or not life.is_vouched[life.nearest]:
-            break
-    for i in range(q):
-        origin[i] = nearest_entry(life, first + i) if from_nearest else life.usual[first + i]
-    return least
+    origin, first = room[2], _first(life, whitener)
+    error, least = _size(life, whitener, room, life.usual[first:]), np.inf
+    if error >= 2 and life.is_vouched[life.nearest]:
+        for i in range(origin.shape[0]):
+            life.other[i] = nearest_entry(life, first + i)
+        least = _size(life, whitener, room, life.other)
+    taken = life.other if least < error else life.usual[first:]
+    for i in range(origin.shape[0]):
+        origin[i] = taken[i]
+    return min(error, least)
 
 
 @inner_kernel
-def _first(life: Life, whitener: Array) -> int:
+def _size(life: Life, whitener: Singles, room: Singles, origin: Array) -> float:
+    q, u, first, missing = whitener.shape[0], room[0], _first(life, whitener), 0
+    for i in range(q):
+        u[i] = life.point[first + i] - origin[i]
+        missing += np.isnan(u[i])
+    if missing:
+        fill_missing(whitener, u)
+    size = (distance(whitener, u, room[1]) + missing) / q
+    return size_or_lone(size, room[1], life.stiffness[first:], 1.0) if missing < q else 0.0
+
+
+@inner_kernel
+def _first(life: Life, whitener: Singles) -> int:
     """Return where the whitener's entries begin: the slow means come after the pairs."""
     return 0 if whitener.shape[0] == life.relations.shape[0] else life.relations.shape[0]
 
 
 @inner_kernel
-def leave_out(life: Life, whitener: Array, room: Array, is_out: Array) -> None:
+def leave_out(life: Life, whitener: Singles, room: Singles, is_out: Array) -> None:
     """Put what the others expect in place of the channels that ``is_out`` marks, or are missing."""
     copies, first = whitener.shape[0] // is_out.shape[0], _first(life, whitener)
     for i in range(whitener.shape[0]):
@@ -61,7 +61,7 @@ def leave_out(life: Life, whitener: Array, room: Array, is_out: Array) -> None:
 
 
 @inner_kernel
-def peel(life: Life, whitener: Array, room: Array, out: Array) -> None:
+def peel(life: Life, whitener: Singles, room: Singles, out: Array) -> None:
     """Leave out the worst channel and judge the rest again, so that it hides no second fault.
 
     ``out`` marks those that are left out already, and gains the part of each that joins them.
@@ -79,7 +79,7 @@ def peel(life: Life, whitener: Array, room: Array, out: Array) -> None:
 
 
 @inner_kernel
-def trace(life: Life, whitener: Array, room: Array, out: Array) -> None:
+def trace(life: Life, whitener: Singles, room: Singles, out: Array) -> None:
     """Fill ``out`` with each channel's part in the departure that `depart` has just measured."""
     for j in range(out.shape[0]):
         out[j] = 0.0
@@ -90,7 +90,7 @@ def trace(life: Life, whitener: Array, room: Array, out: Array) -> None:
 
 
 @inner_kernel
-def _part(whitener: Array, whitened: Array, j: int, m: int) -> float:
+def _part(whitener: Singles, whitened: Singles, j: int, m: int) -> float:
     copies, total = whitener.shape[0] // m, 0.0
     for i in range(copies * j, copies * (j + 1)):
         total += whitened[i] ** 2 / whitener[i, i % whitener.shape[1]]

@@ -12,7 +12,7 @@ from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.resolution import note_value
 from streamdpc.engine.model.scaling import standardize_row
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
-from streamdpc.engine.model.whitening import distance, fill_missing
+from streamdpc.engine.model.whitening import distance, fill_missing, size_or_lone
 
 # The cosine above which two surprises point the same way.
 _ALIKE = 0.5
@@ -23,6 +23,8 @@ _TOO_OFTEN = 0.5
 _CLEAR = 1.25
 # A channel is loud when it moves by this many of the window's usual steps.
 _LOUD = 3.0
+# Single entries have heavier tails than their mean.
+_LONE_MARGIN = 1.5
 
 
 @inner_kernel
@@ -68,20 +70,28 @@ def _place_in_life(model: Model, after_surprise: bool, after_outage: bool) -> No
     life, scaling, has_jumped, has_spike = model.life, model.scaling, after_outage, False
     is_judge = life.excuse < 10  # the window cannot tell spikes in a state that is not its own
     for j in range(life.now.shape[0]):
+        life.now[j] = life.cleaned[j] = model.values[j]
+    n_unusual = 0  # most rows have no gap and no fault, nor just after one
+    for j in range(life.now.shape[0]):
+        n_unusual += np.isnan(model.readings[j]) | (model.fault[j] != 0) | (life.is_absent[j] > 0)
+    for j in range(life.now.shape[0] if n_unusual or after_outage else 0):
         guess = scaling.centre[j] + model.believed[j] / scaling.per_unit[j]
         is_missing = np.isnan(model.readings[j])
         is_back = (life.is_absent[j] > 0) & (not is_missing)
         life.is_absent[j] = is_missing & is_adrift(model.gaps, j)
-        life.now[j] = guess if is_missing else model.values[j]
+        life.now[j] = guess if is_missing else life.now[j]
         is_spike = (model.fault[j] != 0) & (model.last_fault[j] == 0) & is_judge
-        life.cleaned[j], model.last_fault[j] = guess if is_spike else life.now[j], model.fault[j]
-        has_spike |= is_spike
+        life.cleaned[j] = guess if is_spike else life.now[j]
         life.last[j] = life.cleaned[j] if is_back | after_outage else life.last[j]
+        has_spike, has_jumped = has_spike | is_spike, has_jumped | is_back
+    n_jumps = 0
+    for j in range(life.now.shape[0]):
+        model.last_fault[j] = model.fault[j]
         step = abs(life.cleaned[j] - life.last[j]) * life.per_unit[j]
-        has_jumped |= is_back | ((model.jump[j] != 0) & (step > 0)) | (step > PLAINLY_WRONG)
+        n_jumps += ((model.jump[j] != 0) & (step > 0)) | (step > PLAINLY_WRONG)
     life.has_spike = has_spike
-    describe(life, has_jumped, model.calm_rows > 0)
-    loudest, loud = loudness(life, model.usual_step, scaling.per_unit)
+    describe(life, has_jumped or n_jumps > 0, model.calm_rows > 0)
+    loudest, loud = loudness(life, model.usual_step, scaling.per_unit, model.channel_room)
     look_up(life, model.was_surprised or after_surprise or loud > _LOUD)
     # The window is no judge of a state that is louder than its own, or of the way into another.
     known = familiarity(life, loudest)
@@ -100,7 +110,7 @@ def _place_in_life(model: Model, after_surprise: bool, after_outage: bool) -> No
 def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     """Return the innovations' mean square, and whether they point as the last row's did.
 
-    A missing entry counts as a typical one. A lone large entry counts even among very many.
+    A missing entry counts as a typical one.
     """
     u, whitened = model.innovations, model.entry_room
     for c in range(0 if whole else model.sensors.newest.shape[0]):
@@ -113,10 +123,9 @@ def _measure(model: Model, whole: bool) -> tuple[float, bool]:
     for i in range(u.shape[0]):
         along += whitened[i] * unit * model.direction[i]
         model.direction[i] = u[i] * unit
-    q, single = u.shape[0], 0.0
-    for i in range(q):
-        single = max(single, whitened[i] ** 2 * model.lone_weight[i])
-    return max((size + missing) / q, single), along > _ALIKE
+    return size_or_lone(
+        (size + missing) / u.shape[0], whitened, model.stiffness, _LONE_MARGIN
+    ), along > _ALIKE
 
 
 @lean_kernel

@@ -25,9 +25,11 @@ class Life(Struct):
     smoothness: Array = fitted("channels")  # 1 if a step is as large as the last few, as on a line
     wander: Array = fitted("channels")  # from 0 to 1
     usual: Array = fitted("features")  # the mean point
-    relations: Array = fitted("pairs", "pair_block")  # the whitener of levels and steps
-    reference: Array = fitted("channels", "channel_block")  # that of the slow means
-    lags: Array = fitted("channels", "triple_block")  # see `lags.py`
+    # These are read for every row, and as singles they fit the processor's cache twice as well.
+    relations: Singles = fitted("pairs", "pair_block")  # the whitener of levels and steps
+    reference: Singles = fitted("channels", "channel_block")  # that of the slow means
+    stiffness: Singles = fitted("features")  # the diagonals of those two
+    lags: Singles = fitted("channels", "triple_block")  # see `lags.py`
     gain: Array = fitted("features")  # what each entry weighs in a search
     known: Singles = fitted("features", NEIGHBOURS)  # points times their gain, with steps unsigned
     signs: Singles = fitted("channels", NEIGHBOURS)  # of those steps
@@ -52,6 +54,7 @@ class Life(Struct):
     cleaned: Array = scratch("channels")  # the same, less a lone spike
     has_spike: bool = scratch()
     point: Array = scratch("features")
+    other: Array = scratch("pairs")  # room for some entries of the nearest moment's
     distances: Singles = scratch(NEIGHBOURS)
 
 
@@ -68,16 +71,19 @@ def describe(life: Life, has_jumped: bool, after_calm: bool) -> None:
     life.rows_since_jump = 1 if has_jumped else life.rows_since_jump + 1
     life.rows_since_calm = 1 if after_calm else life.rows_since_calm + 1
     rate = max(SLOW_RATE, 1 / life.rows_since_jump)
+    for j in range(m if after_calm else 0):
+        life.last_calm[j] = life.last[j]
     for j in range(m):
-        now, kept, last, motion = life.now[j], life.cleaned[j], life.last[j], moment[MOTION, j]
-        life.last[j], life.last_calm[j] = kept, last if after_calm else life.last_calm[j]
+        now, last, motion = life.now[j], life.last[j], moment[MOTION, j]
         moment[LEVEL, j], moment[STEP, j] = (now + last) / 2, now - last
-        moment[SLOW, j] += rate * (kept - moment[SLOW, j])
         size = min(abs(now - last), 3 * motion + 1 / life.per_unit[j])  # one jump is no motion
         moment[MOTION, j] = motion + _MOTION_RATE * (size - motion)
     for j in range(m):
+        kept = life.last[j] = life.cleaned[j]
+        moment[SLOW, j] += rate * (kept - moment[SLOW, j])
+    for j in range(m):
         centre, most = life.centre[j], life.limit[j]
-        gain = np.nan if life.is_absent[j] else life.per_unit[j]
+        gain = life.per_unit[j] + (np.nan if life.is_absent[j] else 0.0)
         slow = point[2 * m + j] = _within((moment[SLOW, j] - centre) * gain, most)
         point[2 * j] = _within((moment[LEVEL, j] - centre) * gain, most) - life.wander[j] * slow
         point[2 * j + 1] = _within(moment[STEP, j] * gain, most)
@@ -143,7 +149,8 @@ def estrangement(life: Life) -> float:
     """Return the log of how much further out the levels are, had no hold ever been adopted."""
     near = far = 0.0
     for j in range(life.now.shape[0]):
-        level = 0.0 if life.is_absent[j] else level_of(life, j)
+        level = level_of(life, j)
+        level = 0.0 if life.is_absent[j] else level
         near += 1 + level * level
         far += 1 + ((level - life.earned_centre[j]) * life.earned_gain[j]) ** 2
     return np.log(max(far / near, 1.0))
@@ -163,14 +170,15 @@ def nearest_entry(life: Life, i: int) -> float:
 
 
 @inner_kernel
-def loudness(life: Life, usual_step: Array, per_unit: Array) -> tuple[int, float]:
+def loudness(life: Life, usual_step: Array, per_unit: Array, sizes: Array) -> tuple[int, float]:
     """Return the channel that moves by the most of the window's usual steps, and by how many."""
     m, loudest, most = life.now.shape[0], 0, 0.0
     for j in range(m):
-        size = max(abs(life.point[2 * j + 1]) / 3, life.point[3 * m + j])
-        size *= per_unit[j] / (life.per_unit[j] * (usual_step[j] + 1e-3))
-        if size > most:
-            loudest, most = j, size
+        size = max(abs(life.point[2 * j + 1]) * (1 / 3), life.point[3 * m + j])
+        sizes[j] = size * per_unit[j] / (life.per_unit[j] * (usual_step[j] + 1e-3))
+    for j in range(m):
+        if sizes[j] > most:
+            loudest, most = j, sizes[j]
     return loudest, most
 
 

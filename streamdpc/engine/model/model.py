@@ -30,7 +30,7 @@ class Model(Struct):
     steady: Filter = fitted()  # as it settles on rows with no gaps
     autoregression: Array = fitted("entries")
     whitener: Array = fitted("entries", "entry_block")  # of the innovations
-    lone_weight: Array = fitted("entries")  # turns one whitened entry, squared, into a surprise
+    stiffness: Array = fitted("entries")  # its diagonal
     unit_fault: Array = fitted("channels")  # the whitened size of a fault of 1 in the channel
     usual_step: Array = fitted("channels")  # the mean size of a step from row to row
     inflation: float = fitted()  # how far new rows' errors outrun those inside the window

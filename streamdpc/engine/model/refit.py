@@ -16,13 +16,11 @@ from streamdpc.engine.model.gaps import fit_gaps, interrupt, is_adrift
 from streamdpc.engine.model.model import Model
 from streamdpc.engine.model.scaling import Panel, fit_scaling, opening
 from streamdpc.engine.model.tracking import absorb, innovate, predict, reconstruct
-from streamdpc.engine.model.whitening import diagonal, fit_whitener, lone_weight
+from streamdpc.engine.model.whitening import diagonal, fit_whitener
 
 # No channel is trusted to be more exact than this by the filter, nor by the whiteners.
 _LEAST_NOISE = 1e-3
 _LEAST_VARIANCE = 1e-8
-# Single entries have heavier tails than their mean.
-_LONE_MARGIN = 1.5
 
 
 class Past(NamedTuple):
@@ -46,9 +44,7 @@ def fit_model(
         intercept = sum((c.coef[:, -1] for c in components), intercept)
         residuals, noise = components[-1].residuals, components[-1].scales
     noise = np.maximum(noise, panel.least)
-    fit_scaling(
-        model.scaling, panel.centre, panel.scale, panel.constant & (panel.least == 0), intercept
-    )
+    fit_scaling(model.scaling, panel, intercept)
     fit_gaps(model.gaps, panel.z, noise)
 
     outlying = PAPER_BIWEIGHT.c if robust else np.inf
@@ -68,7 +64,7 @@ def fit_model(
     # A whitener overfits by its block, however many blocks there are.
     model.inflation = 1 + min(m, sizes.entry_block) / n
     measure_unit_faults(model, np.empty(sizes.entries))
-    model.lone_weight = lone_weight(sizes.entries) / _LONE_MARGIN / diagonal(model.whitener)
+    model.stiffness = diagonal(model.whitener)
     return Past(rows, known, floor[:m], notes.rows[:n])
 
 

@@ -124,14 +124,9 @@ def _scale(
     return gaps > 0
 
 
-@lean_kernel
-def fit_scaling(
-    scaling: Scaling, centre: Array, scale: Array, constant: np.ndarray, intercept: Array
-) -> None:
-    for j in range(centre.shape[0]):
-        scaling.centre[j] = centre[j] + intercept[j] * scale[j]
-        scaling.per_unit[j] = 1 / scale[j]
-        scaling.limit[j] = _CONSTANT_MOVE if constant[j] else FAR
+def fit_scaling(scaling: Scaling, panel: Panel, intercept: Array) -> None:
+    scaling.centre, scaling.per_unit = panel.centre + intercept * panel.scale, 1 / panel.scale
+    scaling.limit = np.where(panel.constant & (panel.least == 0), _CONSTANT_MOVE, FAR)
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ from math import log, sqrt
 
 import numpy as np
 
-from streamdpc._compile import Array, kernel, lean_kernel
+from streamdpc._compile import Array, Floats, inner_kernel, kernel, lean_kernel
 from streamdpc.decomposition.linalg import cholesky, gram_of, invert, multiply, solve_cholesky
 from streamdpc.engine.sizes import block_width
 
@@ -47,7 +47,19 @@ def lone_weight(q: int) -> float:
     return (1 + 3 * sqrt(2 / q) + 6 / q) / (11 + 2 * log(q))
 
 
-def diagonal(whitener: Array) -> Array:
+@inner_kernel
+def size_or_lone(size: float, whitened: Floats, stiffness: Floats, margin: float) -> float:
+    """Return a mean square, unless one entry is rarer still: it counts even among very many."""
+    weight, n_over = lone_weight(whitened.shape[0]) / margin, 0
+    bound = whitened.dtype.type(size / weight)
+    for i in range(whitened.shape[0]):
+        n_over += whitened[i] * whitened[i] > bound * stiffness[i]
+    for i in range(whitened.shape[0] if n_over else 0):
+        size = max(size, weight * whitened[i] * whitened[i] / stiffness[i])
+    return size
+
+
+def diagonal(whitener: Floats) -> Array:
     entries = np.arange(len(whitener))
     return whitener[entries, entries % whitener.shape[1]]
 
@@ -88,7 +100,7 @@ def _invert_covariance(
 
 
 @kernel
-def fill_missing(whitener: Array, u: Array) -> int:
+def fill_missing(whitener: Floats, u: Floats) -> int:
     """Replace each NaN in ``u`` by its expectation given the rest, and count them.
 
     The distance of the filled vector is that of its known entries alone.
@@ -121,7 +133,7 @@ def fill_missing(whitener: Array, u: Array) -> int:
 
 
 @lean_kernel
-def distance(whitener: Array, u: Array, whitened: Array) -> float:
+def distance(whitener: Floats, u: Floats, whitened: Floats) -> float:
     """Return the squared Mahalanobis length of ``u``, and leave whitener @ u in ``whitened``."""
     q, width = whitener.shape
     for low in range(0, q, width):
