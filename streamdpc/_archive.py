@@ -24,6 +24,16 @@ _MAGIC = b"\x89SDPC\r\n\x1a"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST_SIZE = 32
 _TYPES = ("<f8", "<f4", "<i8", "|i1", "|u1")
+_MISFITS = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    MemoryError,
+    RecursionError,
+    struct.error,
+)
 
 
 class StateError(ValueError):
@@ -38,8 +48,8 @@ def understood() -> Iterator[None]:
             yield
     except StateError:
         raise
-    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError) as e:
-        raise StateError(f"the state's contents do not fit together: {e!r:.200}") from e
+    except _MISFITS as error:
+        raise StateError(f"the state's contents do not fit together: {error!r:.200}") from error
 
 
 def pack(kind: str, values: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:

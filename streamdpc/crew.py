@@ -4,6 +4,7 @@ A lent engine stays away from block to block. Any other use of it brings it back
 the code that hands out blocks need know.
 """
 
+import gc
 import logging
 import pickle
 import subprocess
@@ -38,12 +39,19 @@ class Crew:
         self._size, self._n_rows = size, 0
         self._hands: list[_Hand] = []
         self._places: dict[int, int] = {}
+        self._early: list[_Hand] = []
+
+    def expect(self, n_bytes: int) -> None:
+        """Start one process now, if a file of this size will need it. It takes a second to load."""
+        if self._size > 1 and n_bytes > 100 * _LEAST_ROWS:
+            self._early = [_Hand()]
 
     def begin(self, tasks: Sequence[Task], in_full: bool) -> list[bool]:
         """Start some tasks elsewhere, and mark them. Each must still be put to its detector."""
         self._n_rows += sum(len(task.rows) for task in tasks)
         if not self._hands and len(tasks) > 1 and self._n_rows >= _LEAST_ROWS:
-            self._hands = [_Hand() for _ in range(min(self._size, len(tasks)) - 1)]
+            n_hands = min(self._size, len(tasks)) - 1
+            self._hands = [self._early.pop() if self._early else _Hand() for _ in range(n_hands)]
         for task in tasks:
             self._places.setdefault(id(task.detector), len(self._places))
         places = [self._places[id(task.detector)] % (len(self._hands) + 1) for task in tasks]
@@ -53,7 +61,7 @@ class Crew:
 
     def close(self) -> None:
         """What is still lent is lost."""
-        for hand in self._hands:
+        for hand in self._hands + self._early:
             hand.close()
 
 
@@ -151,6 +159,8 @@ def serve() -> None:
     said, feeds = SimpleQueue[logging.LogRecord](), dict[int, Feed]()
     logging.getLogger("streamdpc").addHandler(QueueHandler(said))
     logging.getLogger("streamdpc").setLevel(logging.INFO)
+    DPCDetector().learn_one({"a": 0.0})  # load the step while there is nothing to do
+    gc.freeze()
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while True:
             answers: dict[int, Any] = {}

@@ -15,6 +15,7 @@ from streamdpc._archive import (
     check_version,
     kind_of,
     pack,
+    understood,
     unpack,
     write_atomically,
 )
@@ -29,6 +30,7 @@ from streamdpc.engine.intake.channels import MAX_CHANNELS
 from streamdpc.engine.intake.clock import seconds
 from streamdpc.engine.intake.condition import Condition
 from streamdpc.engine.settings import CHANGEABLE, Settings
+from streamdpc.estimates.regression import carried_down
 from streamdpc.estimates.repairs import Repairs
 from streamdpc.estimates.screening import LONGEST as CLEANING_MARGIN
 from streamdpc.estimates.screening import REASONS as CLEANING_REASONS
@@ -46,6 +48,7 @@ __all__ = [
     "Crew",
     "Repairs",
     "Task",
+    "carried_down",
     "check_version",
     "cleaned",
     "kind_of",
@@ -53,6 +56,7 @@ __all__ = [
     "on_compile",
     "pack",
     "seconds",
+    "understood",
     "unpack",
     "whole",
     "write_atomically",

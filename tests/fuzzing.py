@@ -5,20 +5,29 @@ import itertools
 import json
 import struct
 import tempfile
-from contextlib import suppress
+import zlib
+from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import zstandard
 
 from streamdpc import DPCDetector, StateError
 from streamdpc.engine.intake.condition import Condition
+from streamdpc.hosting import FORMAT_VERSION
 from streamdpc_connectors import Layout
 from streamdpc_connectors.cli import options
+from streamdpc_connectors.files.state import RunState
 from streamdpc_connectors.live.planning import plan_for
+from streamdpc_connectors.mqtt.journal import Journal
 from streamdpc_connectors.mqtt.payloads import fields_in
 from streamdpc_connectors.streams.errors import BadRecord
 from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.messages import decode
+from streamdpc_connectors.streams.saved import Saved
+from streamdpc_connectors.streams.snapshot import streams_in
+from streamdpc_connectors.streams.stream import Stream
 
 DATA = Path(__file__).parent / "data"
 _LAYOUTS = [Layout(), Layout(key_field="unit"), Layout(name_field="name", interval="1s")]
@@ -81,24 +90,62 @@ def condition_seeds():
     return [b"speed < 5", b"a.b >= -1e3 and 'T, C' != 0", b'"x y" == 1 or z > .5 and w <= 2']
 
 
+def _streams(data):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        RunState({}, {}, {}, Path(file.name))
+
+
+def _journal(data):
+    with tempfile.NamedTemporaryFile() as file, closing(Journal(Path(file.name))) as journal:
+        file.write(struct.pack("<II", len(data), zlib.crc32(data)) + data)
+        file.flush()
+        list(journal.read())
+
+
+@cache
+def _samples():
+    """Return each kind of container, with what opens it."""
+    latest, layout = DATA / f"format-{FORMAT_VERSION}", Layout(interval="1s")
+    body = (latest / "checkpoint.body").read_bytes()
+    plan = plan_for(DPCDetector(window_size=100, warmup=60), layout)
+    head = (latest / "mqtt_folder/state").read_bytes()
+    return [
+        *((path.read_bytes(), DPCDetector._from_bytes) for path in sorted(DATA.glob("*/detector"))),
+        *((path.read_bytes(), _streams) for path in sorted(DATA.glob("*/state_flag"))),
+        (zstandard.decompress(body[4:]), lambda data: Stream.from_bytes(data, layout)),
+        (
+            head[8:][: int.from_bytes(head[:8], "little")],
+            lambda data: Host(plan).restore(Saved(data)),
+        ),
+    ]
+
+
 def state(data):
-    """After a version comes a header for that sample's arrays, and it gets a checksum that fits."""
-    version, header = data[:1], data[1:]
-    if version in (b"1", b"2", b"3"):
-        sample = (DATA / f"format-{version.decode()}" / "detector").read_bytes()
-        magic, number, length = _PREFIX.unpack_from(sample)
-        body = _PREFIX.pack(magic, number, len(header)) + header
-        body += sample[_PREFIX.size + length : -32]
-        data = body + hashlib.sha256(body).digest()
+    """A sample's letter is followed by a header for its arrays, and that gets a checksum that fits.
+
+    Anything else is read as it is: as a detector, a snapshot's body, and a frame of a journal.
+    """
+    if not (data and 0 <= (choice := data[0] - ord("a")) < len(_samples())):
+        for read in (DPCDetector._from_bytes, lambda x: [*streams_in([x], Layout())], _journal):
+            with suppress(StateError):
+                read(data)
+        return
+    (sample, read), header = _samples()[choice], data[1:]
+    magic, number, length = _PREFIX.unpack_from(sample)
+    body = _PREFIX.pack(magic, number, len(header)) + header + sample[_PREFIX.size + length : -32]
     with suppress(StateError):
-        DPCDetector._from_bytes(data)
+        read(body + hashlib.sha256(body).digest())
 
 
 def state_seeds():
-    samples = {v: (DATA / f"format-{v}" / "detector").read_bytes() for v in "123"}
-    return [samples["1"][:200]] + [
-        v.encode() + data[_PREFIX.size :][: _PREFIX.unpack_from(data)[2]]
-        for v, data in samples.items()
+    frame = zstandard.compress(b"streamdpc" * 9)
+    journal = (DATA / f"format-{FORMAT_VERSION}/mqtt_folder/journal").read_bytes()
+    plain = [_samples()[0][0][:200], struct.pack("<I", len(frame)) + frame, journal[8:400]]
+    return plain + [
+        bytes([ord("a") + i]) + data[_PREFIX.size :][: _PREFIX.unpack_from(data)[2]]
+        for i, (data, _) in enumerate(_samples())
     ]
 
 

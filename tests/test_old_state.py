@@ -6,18 +6,26 @@ import shutil
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from streamdpc import DPCDetector, DPCTransformer
+from streamdpc import DPCCleaner, DPCDetector, DPCTransformer
 from streamdpc.engine.checks import NAMES
 from streamdpc.hosting import FORMAT_VERSION, detector_from_bytes, detector_to_bytes, pack, unpack
 from streamdpc_connectors import Layout, quix
+from streamdpc_connectors.alerts.outbox import Outbox
 from streamdpc_connectors.cli import main
 from streamdpc_connectors.kafka.partition import Partition
+from streamdpc_connectors.live.folder import Folder
+from streamdpc_connectors.live.monitor import Monitor
+from streamdpc_connectors.live.planning import plan_for
+from streamdpc_connectors.mqtt.link import Address
+from streamdpc_connectors.mqtt.source import MqttSource, Topics
+from streamdpc_connectors.prometheus.queries import Queries
+from streamdpc_connectors.prometheus.source import PrometheusSource
 from streamdpc_connectors.streams.plan import Plan
 from tests import synthetic
 from tests.connectors.kafka.rig import job_for, parts_of, reopened
@@ -27,6 +35,7 @@ DATA = Path(__file__).parent / "data"
 SAMPLES = DATA / "format-1"
 SETTINGS = {"window_size": 100, "warmup": 60}
 JOB = job_for(SETTINGS, Layout(interval="1s"), max_streams=10, idle_timeout=3600)
+HOOK = "http://127.0.0.1:9/hook"  # never called
 SAVED_AT = 230  # in a hold
 
 
@@ -95,7 +104,54 @@ def quix_store(path, rows):
     return scores
 
 
-KINDS = [detector, pickles, checkpoint, state_flag, quix_store]
+def mqtt_folder(path, rows):
+    """The last 80 rows stay in the journal, since no broker confirms their output."""
+    monitor, plan = Monitor("test"), plan_for(DPCDetector(**SETTINGS))
+    source = MqttSource(Address("localhost"), Topics(["pump"]), plan, Folder(path), monitor)
+
+    def spell():
+        for i, payload in enumerate(messages(rows), rows.start or 0):
+            if i == 150:
+                source._checkpoint()
+            message = SimpleNamespace(topic="pump", payload=payload, mid=i, qos=1, dup=0, retain=0)
+            source._take(Mock(inbox=[(message, 0)]))
+        monitor.stop()
+
+    with patch.multiple(source, _try_login=Mock(), _subscribe_early=Mock(), _spell=spell):
+        source.run()
+    records = [json.loads(data) for _, topic, data in source._unsent if "scores" in topic]
+    return [record["score"] for record in records[-len(messages(rows)) :]]
+
+
+def prometheus_folder(path, rows):
+    def answer(query, start, end, step):
+        times = range(round(start), round(end) + 1)
+        values = {n: [(t, X[t - 1_700_000_000][n]) for t in times] for n in "abc"}
+        return [{"metric": {"name": n}, "values": pairs} for n, pairs in values.items()], []
+
+    X, scores = feed(), []
+    queries = Queries(["up"], "1s", "1700000000", str(1_700_000_000 + range(300)[rows][-1]))
+    api, plan = SimpleNamespace(range=answer), plan_for(DPCDetector(**SETTINGS))
+    source = PrometheusSource(api, queries, plan, Folder(path), Monitor("test"))
+    with source.opened():
+        source.run(lambda scored: scores.extend(scored.verdicts.score.tolist()), Mock())
+    return scores
+
+
+def cleaner(path, rows):
+    """Its score is 0.75 if it changed the row, and else 0.25."""
+    model = DPCCleaner(DPCDetector(**SETTINGS))
+    model, scores = pickle.loads(path.read_bytes()) if path.exists() else model, []
+    for x in feed()[rows]:
+        scores.append(0.25 if model.transform_one(x) == x else 0.75)
+        model.learn_one(x)
+    path.write_bytes(pickle.dumps(model))
+    return scores
+
+
+# With the first format that had each.
+KINDS = dict.fromkeys([detector, pickles, checkpoint, state_flag, quix_store], 1)
+KINDS |= dict.fromkeys([mqtt_folder, prometheus_folder, cleaner], 3)
 
 
 def seasoned_feed():
@@ -125,12 +181,18 @@ def write_samples(folder):
         with tempfile.TemporaryDirectory() as other:
             copy = shutil.copytree(folder, Path(other, "copy"))
             scores[kind.__name__] = kind(copy / kind.__name__, slice(SAVED_AT, None))
-    (folder / "state_flag.lock").unlink(missing_ok=True)
+    outbox = Outbox(webhook=HOOK, outbox=folder / "outbox")
+    outbox.tell(DPCDetector.load(folder / "detector")._tracker.current())
+    outbox.save()
+    for lock in folder.rglob("*.lock"):
+        lock.unlink()
     (folder / "next-scores.json").write_text(json.dumps(scores))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(v, kind) for kind, first in KINDS.items() for v in range(first, FORMAT_VERSION + 1)],
+)
 def test_each_format_carries_on_in_its_hold(version, kind, tmp_path):
     folder = shutil.copytree(DATA / f"format-{version}", tmp_path / "copy")
     got = np.array(kind(folder / kind.__name__, slice(SAVED_AT, None)))
@@ -140,6 +202,14 @@ def test_each_format_carries_on_in_its_hold(version, kind, tmp_path):
     assert ((got[25:70] > 0) & (got[25:70] < 0.5)).all()
     if kind is pickles:  # the transformer's factor keeps its sign and timing
         assert np.corrcoef(got[70:], then[70:])[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_an_outbox_keeps_its_undelivered_call(version):
+    outbox = Outbox(webhook=HOOK)
+    outbox._load(DATA / f"format-{version}" / "outbox")
+    ((call,),) = outbox._queues.values()
+    assert (call.record["start"], call.record["severity"], call.is_over) == (210, "major", False)
 
 
 def test_format_1_keeps_its_window_settings_errors_and_hold():

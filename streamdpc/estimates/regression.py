@@ -61,11 +61,17 @@ def size_of(errors: Array, share: float) -> Array:
     return np.take_along_axis(ordered, place, axis=-1)[..., 0]
 
 
+def carried_down(rows: Array, before: Array) -> Array:
+    """Fill each NaN from the last reading above it, and at the top from ``before``."""
+    rows = np.vstack([before, rows])
+    source = np.where(np.isnan(rows), 0, np.arange(len(rows))[:, None])
+    return np.take_along_axis(rows, np.maximum.accumulate(source), axis=0)[1:]
+
+
 def carried(rows: Array) -> Array:
     """Fill each NaN from the last reading above it, or else the first below, or else with 0."""
-    is_read = ~np.isnan(rows)
-    source = np.where(is_read, np.arange(len(rows))[:, None], is_read.argmax(axis=0))
-    return np.nan_to_num(np.take_along_axis(rows, np.maximum.accumulate(source), axis=0))
+    first = np.take_along_axis(rows, np.isnan(rows).argmin(axis=0)[None], axis=0)
+    return np.nan_to_num(carried_down(rows, first))
 
 
 def shifted(rows: Array, lag: int) -> Array:

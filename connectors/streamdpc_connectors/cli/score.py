@@ -1,5 +1,6 @@
 """streamdpc score"""
 
+import gc
 import logging
 import signal
 import sys
@@ -75,6 +76,9 @@ def score(
         fields = options.FIELDS.take(flags) | options.STREAMS.take(flags)
         if "name_field" in fields and not (state and Path(state).exists()):
             fields.setdefault("interval", "auto")
+        crew = stack.enter_context(closing(Crew(jobs or min(n_cores(), 4))))
+        if "key_field" in fields:
+            crew.expect(sum(path.stat().st_size for path in map(Path, file) if path.is_file()))
         reading = options.FILE.take(flags) | options.given({"labels": labels})
         path_of_state = Path(state) if state else None
         run = RunState(
@@ -104,7 +108,9 @@ def score(
         )
         skips_seen = bool(state) or len(feed.members) > 1
         scorer = FileScorer(run, faults, normal_until, skips_seen, "report" in wanted)
-        scorer.bulk.crew = stack.enter_context(closing(Crew(jobs or min(n_cores(), 4))))
+        scorer.bulk.crew = crew
+        gc.freeze()  # or the collector keeps going through Numba's objects
+        stack.callback(gc.unfreeze)
         try:
             inputs = stack.enter_context(closing(feed.inputs(may_be_empty=skips_seen)))
             for each in takewhile(lambda _: not interruption.signal, inputs):

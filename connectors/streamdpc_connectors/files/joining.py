@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc.hosting import Array
+from streamdpc.hosting import Array, carried_down
 from streamdpc_connectors.files.blocks import Block, Faults
 from streamdpc_connectors.files.guess_shape import rounded_step
 from streamdpc_connectors.files.stamps import many_times
@@ -175,13 +175,6 @@ class Joiner:
             run.offset, run.left, count = run.offset + 8 * width * n, run.left - n, count + len(i)
             run.next_time = table[min(n, len(table) - 1), 0]
         return count
-
-
-def carried_down(values: Array, before: Array) -> Array:
-    """Fill each missing cell from the last above it, and at the top from ``before``."""
-    values = np.vstack([before, values])
-    source = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(source), axis=0)[1:]
 
 
 def states_carried(blocks: Iterable[Block], names: Collection[str]) -> Iterator[Block]:

@@ -14,9 +14,11 @@ from streamdpc.hosting import (
     detector_with,
     kind_of,
     renamed_condition,
+    understood,
     unpack,
     write_atomically,
 )
+from streamdpc_connectors.files.description import Overrides
 from streamdpc_connectors.files.guess import respelled
 from streamdpc_connectors.files.seen import Seen
 from streamdpc_connectors.streams.history import History
@@ -96,26 +98,37 @@ class RunState:
         write_atomically(self.path, data)
 
     def _load(self, data: bytes, settings: dict[str, Any]) -> None:
-        kind = kind_of(data)
-        values, arrays = unpack(kind, data)
-        if kind == "detector":
-            detector = detector_from_bytes(data)
-            saved = arguments_of(detector) | _shape(Layout())
-        else:
-            several = Saved(data)
-            saved = several.settings
-        notes = values.get("files") or {
-            "fields": {n: saved.get(n) for n in _SHAPING},
-            "reading": {},
-        }
+        with understood():
+            kind = kind_of(data)
+            values, arrays = unpack(kind, data)
+            found = detector_from_bytes(data) if kind == "detector" else Saved(data)
+            saved = (
+                found.settings
+                if isinstance(found, Saved)
+                else arguments_of(found) | _shape(Layout())
+            )
+            notes = values.get("files") or {
+                "fields": {n: saved.get(n) for n in _SHAPING},
+                "reading": {},
+            }
+            Layout(**notes["fields"]), Overrides(**notes["reading"])  # or the flags get the blame
+            if "seen" in notes:
+                self.seen.restore(notes["seen"], arrays)
         self.fields, self.reading = notes["fields"] | self.fields, notes["reading"] | self.reading
-        if "seen" in notes:
-            self.seen.restore(notes["seen"], arrays)
+        self._take(found, saved, self.layout, settings)
 
-        asked, layout = self.host.plan, self.layout
+    @understood()
+    def _take(
+        self,
+        found: Saved | DPCDetector,
+        saved: dict[str, Any],
+        layout: Layout,
+        settings: Collection[str],
+    ) -> None:
+        asked = self.host.plan
         require_same(saved, _shape(layout))
         streams = (
-            [Stream(None, detector, layout)] if kind == "detector" else several.streams(layout)
+            found.streams(layout) if isinstance(found, Saved) else [Stream(None, found, layout)]
         )
         channels = {str(name) for stream in streams for name in channels_of(stream.detector)}
         given = {n: v for n, v in _respelled(asked.settings, channels).items() if n in settings}

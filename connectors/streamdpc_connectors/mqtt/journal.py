@@ -12,6 +12,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
+from streamdpc.hosting import understood
 from streamdpc_connectors.live.folder import sync
 from streamdpc_connectors.streams.host import logger
 
@@ -49,7 +50,9 @@ class Journal:
             length, checksum = _FRAME.unpack(head)
             if not length or zlib.crc32(frame := file.read(min(length, size))) != checksum:
                 break
-            yield from _entries(frame)
+            with understood():
+                entries = list(_entries(frame))
+            yield from entries
             good = file.tell()
         if good < size:
             copy = shutil.copy(self._path, self._path.with_suffix(".cut"))

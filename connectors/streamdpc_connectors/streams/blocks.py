@@ -1,6 +1,7 @@
 """Rows in bulk."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +27,10 @@ class Block(NamedTuple):
     turns_back: bool = False  # the clocks went back just before it
 
     def take(self, indices: Sequence[int]) -> "Block":
+        picker = itemgetter(0, 0, *indices)  # with two or more it always gives a tuple
+
         def pick(items: Any) -> Any:
-            return items and [items[i] for i in indices]
+            return items and list(picker(items)[2:])
 
         rows, lines, keys, times = map(pick, self[:4])
         values = self.values[list(indices)]

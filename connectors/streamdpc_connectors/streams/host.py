@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdpc.hosting import Repairs, detector_with, refit_seconds, tracker_of
+from streamdpc.hosting import Repairs, detector_with, refit_seconds, tracker_of, understood
 from streamdpc_connectors.streams import control
 from streamdpc_connectors.streams.idleness import Idleness
 from streamdpc_connectors.streams.plan import Plan, lasting, require_same
@@ -217,6 +217,7 @@ class Host:
         self.snapshot = Snapshot(pack_streams((), self.plan.settings, **values), self.streams)
         return self.snapshot
 
+    @understood()
     def restore(self, head: Saved) -> None:
         """Open what `to_bytes` gave, or a snapshot's head, whose streams follow through `add`."""
         require_same(head.settings, lasting(self.wanted.settings))

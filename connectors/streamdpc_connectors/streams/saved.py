@@ -9,7 +9,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from streamdpc import DPCDetector, StateError
-from streamdpc.hosting import arguments_of, pack, unpack
+from streamdpc.hosting import arguments_of, pack, understood, unpack
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.stream import Stream
 
@@ -30,6 +30,7 @@ def pack_streams(
 class Saved:
     """What `pack_streams` wrote, once it has been found whole."""
 
+    @understood()
     def __init__(self, data: bytes) -> None:
         self.values, self._arrays = unpack(_KIND, data)
         # Arguments that the release which saved it did not have take their defaults.

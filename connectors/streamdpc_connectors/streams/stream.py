@@ -19,6 +19,7 @@ from streamdpc.hosting import (
     score_and_learn,
     standing_of,
     tracker_of,
+    understood,
     unpack,
 )
 from streamdpc_connectors.streams.counters import CounterWatch
@@ -192,6 +193,7 @@ class Stream:
         return pack(_KIND, values, arrays)
 
     @classmethod
+    @understood()
     def from_bytes(cls, data: bytes, layout: Layout) -> "Stream":
         values, arrays = unpack(_KIND, data)
         stream = cls(values["key"], detector_from_bytes(arrays["detector"].tobytes()), layout)
