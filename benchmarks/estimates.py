@@ -19,7 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import parser, table
 from streamdpc import DPCCleaner, DPCDetector
-from streamdpc_connectors.files.cleaning import cleaned_whole
+from streamdpc_connectors.files.cleaning import Cleaning
+from streamdpc_connectors.streams.blocks import Block
 
 SETS = ("tep", "skab", "lbnl", "logan", "gecco", "feeds")
 LENGTHS, HORIZONS = (1, 20, 200), (1, 12)
@@ -34,6 +35,17 @@ class Series(NamedTuple):
     is_normal: np.ndarray
     lively: np.ndarray  # the channels that move on a fifth of the rows or more
     day: int  # rows, or 0
+
+
+def cleaned_whole(X: np.ndarray, **settings: int) -> np.ndarray:
+    """Clean an array as a file of it would be."""
+    cleaning, rows, out = Cleaning(**settings), list(range(len(X))), X.copy()
+    cleaning.add(Block(rows, rows, [None] * len(X), rows, list(map(str, range(X.shape[1]))), X))
+    cleaning.finish()
+    for change in cleaning.changes():
+        out[change.row, int(change.channel)] = change.replacement
+    cleaning.close()
+    return out
 
 
 def read(path: Path) -> Series:

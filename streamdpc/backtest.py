@@ -24,6 +24,7 @@ class KnownIncident:
 
     ``channel`` has the most blame in those alarms. ``delay`` is in seconds, if there are times.
     ``rows`` is 0 if the feed does not cover it, and otherwise they begin at ``first_row``.
+    ``was_under_way`` says that the incident which caught it had begun before it.
     """
 
     start: Any
@@ -35,6 +36,7 @@ class KnownIncident:
     channel: Hashable | None = None
     key: str | None = None
     first_row: int | None = None
+    was_under_way: bool = False
 
     def __str__(self) -> str:
         where = f"{self.start} to {self.end}" + (f" [{self.key}]" if self.key else "")
@@ -45,7 +47,8 @@ class KnownIncident:
 
 def _how_soon(known: KnownIncident) -> str:
     late = duration(known.delay) if known.delay else plural(known.delay_rows or 0, "row")
-    return f"after {late}" if known.delay_rows else "at once"
+    how = f"after {late}" if known.delay_rows else "at once"
+    return how + " (by an earlier incident)" * known.was_under_way
 
 
 @dataclass(frozen=True)
@@ -179,7 +182,9 @@ def _compare(alarms: Alarms, spans: Sequence[Span], times: Array, key: str | Non
         delay = float(times[first] - began)
         late = int(first - rows[0]), delay if delay >= 0 else None
         channel = Counter(alarms.channel[hits]).most_common(1)[0][0]
-        known.append(KnownIncident(start, end, len(rows), True, *late, channel, key, int(rows[0])))
+        opened = alarms.rows[(alarms.incident == alarms.incident[hits[0]]).argmax()]
+        found = KnownIncident(start, end, len(rows), True, *late, channel, key, int(rows[0]))
+        known.append(replace(found, was_under_way=bool(opened < rows[0])))
     false = len(set(alarms.incident) - true)
     return Backtest(known, false, int(alarms.scored.sum()), _days(times[alarms.scored]))
 

@@ -319,7 +319,7 @@ class DPCDetector(base.AnomalyDetector):
         elif spells and not engine.remembers(spells):
             raise ValueError(f"the incident {found.id} is too old: its rows have been forgotten")
         engine.accept(spells)
-        return self._tracker.close()[0] if found.state == "open" else found
+        return self._tracker.accept(found)
 
     def rebaseline(self) -> None:
         """Take the rows from here on as the new normal, as after maintenance."""

@@ -3,11 +3,14 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 from streamdpc import _linking
 from streamdpc._compile import inner_kernel, kernel
+from streamdpc.hosting import FORMAT_VERSION
 
 MODULE = """
 import numpy as np
@@ -91,6 +94,22 @@ def test_a_second_process_caches_the_other_kernels_while_the_slow_one_compiles(t
 def test_the_rehearsal_compiles_all_that_a_stream_needs_but_the_step():
     command = [sys.executable, "-c", REHEARSED]
     assert subprocess.check_output(command, text=True) == "['advance']\n"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--help"],
+        ["inspect", "exports/sensors"],
+        ["status", "--state", f"format-{FORMAT_VERSION}/state_flag"],
+        ["status", "--state", f"format-{FORMAT_VERSION}/mqtt_folder"],
+    ],
+)
+def test_a_command_that_only_looks_compiles_nothing(arguments, tmp_path):
+    command = [sys.executable, "-m", "streamdpc_connectors", *arguments]
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output(command, cwd=Path(__file__).parent / "data", env=env)
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def start(folder):

@@ -120,6 +120,13 @@ def test_a_season_is_foretold_past_the_windows_reach():
     assert np.abs(detector.forecast(400).mean[0] - X[-400:, 0]).mean() < 1
 
 
+def test_what_has_never_been_negative_is_not_foretold_so():
+    detector, X = DPCDetector(), np.random.default_rng(0).exponential(size=(900, 2)) ** 2 - [0, 0.1]
+    detector.process_many(X)
+    low = detector.forecast(5).low
+    assert low[0].min() == 0 > low[1].max()
+
+
 def test_no_forecast_in_warm_up_or_of_no_steps():
     detector = DPCDetector()
     with pytest.raises(ValueError, match="warm-up"):

@@ -79,6 +79,12 @@ def test_a_backtest(feed):
         backtest(got, labels[1:])
 
 
+def test_a_backtest_says_if_an_incident_was_already_under_way(feed):
+    new, old = backtest(run(feed), [feed.index[[1995, 2020]], feed.index[[2050, 2060]]]).known
+    assert (new.was_under_way, old.was_under_way) == (False, True)
+    assert str(old).endswith("caught at once (by an earlier incident), on current")
+
+
 def test_a_backtest_leads_with_the_call_outs(feed):
     got = run(feed, false_alarm_rate=0.01)
     minor = next(i for i in got.incidents if i.severity == "minor")

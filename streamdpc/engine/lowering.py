@@ -15,7 +15,7 @@ from numba import extending, from_dtype, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.np.arrayobj import populate_array
 
-from streamdpc._compile import INNER_OPTIONS, Array, Function, Indices, lean_kernel
+from streamdpc._compile import INNER_OPTIONS, Array, Function, Indices
 
 _WORD = ir.IntType(64)
 _WORDS_IN_SLOT = 3
@@ -34,14 +34,11 @@ class _Pointer(extending.models.PrimitiveModel):
         super().__init__(manager, struct, _WORD.as_pointer())
 
 
-@lean_kernel
-def link(offsets: Indices, table: Indices, running: Array, fitted: Array, scratch: Array) -> int:
-    """Fill the table from each slot's buffer, offset, rows and columns, and return its address."""
-    for slot in range(table.shape[0]):
-        base = (running.ctypes.data, fitted.ctypes.data, scratch.ctypes.data)[offsets[slot, 0]]
-        table[slot, 0] = np.int64(base) + offsets[slot, 1]
-        table[slot, 1], table[slot, 2] = offsets[slot, 2], offsets[slot, 3]
-    return table.ctypes.data
+def table_of(offsets: Indices, buffers: tuple[Array, ...]) -> Indices:
+    """Make the table from each slot's buffer, offset, rows and columns."""
+    table = offsets[:, 1:].copy()
+    table[:, 0] += np.array([buffer.ctypes.data for buffer in buffers])[offsets[:, 0]]
+    return table
 
 
 def slots(field: Any) -> Iterator[tuple[Any, int]]:

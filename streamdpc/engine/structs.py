@@ -88,7 +88,7 @@ _Place = tuple[int, int, int, tuple[int, ...]]  # kind, start, stop, shape
 class _Layout(NamedTuple):
     places: list[_Place]  # by slot
     fields: dict[str, tuple[int, Field]]  # the slots of all that outlasts a row, by dotted name
-    offsets: Indices  # the places as `lowering.link` wants them
+    offsets: Indices  # the places as `lowering.table_of` wants them
     lengths: list[int]  # of the buffers
 
 
@@ -147,8 +147,8 @@ class Struct:
     def __init__(self, sizes: Any, shared: tuple[Array, ...] = ()) -> None:
         places, _, offsets, lengths = _lay_out(cast(Hashable, type(self)), sizes)
         buffers = np.zeros(lengths[RUNNING]), *(shared or map(np.zeros, lengths[FITTED:]))
-        table = np.empty((len(places), 3), np.int64)
-        address = lowering.link(offsets, table, *buffers)
+        table = lowering.table_of(offsets, buffers)
+        address = table.ctypes.data
         vars(self).update(
             sizes=sizes, _slot=0, _places=places, _buffers=buffers, _table=table, address=address
         )

@@ -56,6 +56,8 @@ def forecast(engine: Engine, steps: int) -> Forecast:
             bands[:, :, j] += intake.last[j] + known.centre[j] * (intake.age[j] - 1)
         elif kind[j] == ANGLE:
             bands[:, :, j] -= bands[0, :, j] // 360 * 360
+        elif not (known.values[:, j] < 0).any():  # what has not been negative is not expected so
+            bands[:, :, j] = bands[:, :, j].clip(0)
     read = np.flatnonzero(~np.isnan(known.values).all(axis=0))
     return Forecast(*({engine.channels.keys[j]: band[:, j].copy() for j in read} for band in bands))
 

@@ -6,6 +6,7 @@ from streamdpc.incidents.incident import (
     duration,
     finite,
     in_words,
+    listed,
     plural,
     rank_of,
 )
@@ -19,6 +20,7 @@ __all__ = [
     "duration",
     "finite",
     "in_words",
+    "listed",
     "plural",
     "rank_of",
 ]

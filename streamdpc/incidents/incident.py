@@ -1,5 +1,6 @@
 """An incident, and how it is put into words."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from math import isfinite
 from typing import Any
@@ -83,6 +84,11 @@ def rank_of(incident: Incident) -> tuple[bool, float]:
 
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Sequence[Any], most: int = 12) -> str:
+    more = len(names) - most
+    return ", ".join(map(str, names[:most])) + f" and {more} more" * (more > 0)
 
 
 def duration(seconds: float) -> str:

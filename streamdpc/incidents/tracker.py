@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.05  # of a channel after the first
 _VIOLENT = 10.0
 _FAINT_ROWS = 60  # this many of the faintest alarms are enough too
 _MOST_RECENT, _MOST_SPELLS = 10, 32
-_MOST_WAITING = 128
+_MOST_WAITING = 32
 _BY_CHANNEL = ("blame", "silences")
 
 
@@ -79,6 +79,7 @@ class Tracker:
         self.n_rows = 0
         self.open: _Open | None = None
         self.recent: list[tuple[Incident, list[int] | None]] = []  # closed, and their spells
+        self.accepted: list[str] = []  # the ids of the last that were
         # Alarms whose blame is still to be added up, which is far quicker for many at once.
         self._waiting: list[tuple[Rows, int]] = []
 
@@ -107,6 +108,7 @@ class Tracker:
     def take(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, list[Incident]]:
         """Return each row's incident id and severity, and the incidents that the rows close."""
         (ids, severity), closed = np.full((2, len(rows.score)), None, object), []
+        self._settle()
         for i in np.flatnonzero(np.greater(rows.score, 0.5)).tolist():
             closed += self._add(rows, i)
             assert self.open
@@ -116,6 +118,10 @@ class Tracker:
 
     def take_alarm(self, row: Rows) -> list[Incident]:
         """Take in one row, which must not change after. Return the incident that it closes."""
+        if len(waiting := self._waiting) >= _MOST_WAITING or (
+            waiting and waiting[0][0].names != row.names
+        ):
+            self._settle()
         return self._add(row, 0) + self.pass_over(1)
 
     def _add(self, rows: Rows, i: int) -> list[Incident]:
@@ -125,10 +131,6 @@ class Tracker:
             seconds, values = float(rows.seconds[i]), map(float, rows.observed[i])
             id = self.id_of(zip(rows.names, values, strict=True), seconds, row)
             it = self.open = _Open(id, row, self._stamp(rows, i, row), seconds)
-        if len(waiting := self._waiting) >= _MOST_WAITING or (
-            waiting and waiting[0][0].names != rows.names
-        ):
-            self._settle()
         self._waiting.append((rows, i))
         it.last_row, it.peak, it.weight = row, max(it.peak, score), it.weight + score
         it.reasons[rows.reason[i]] = it.reasons.get(rows.reason[i], 0) + 1
@@ -209,6 +211,10 @@ class Tracker:
             f"{_MOST_RECENT} can be accepted"
         )
 
+    def accept(self, incident: Incident) -> Incident:
+        self.accepted = [*dict.fromkeys([*self.accepted, incident.id])][-_MOST_RECENT:]
+        return self.close()[0] if incident.state == "open" else incident
+
     def forget_spells(self) -> None:
         self.recent = [(incident, None) for incident, _ in self.recent]
         if self.open:
@@ -220,7 +226,7 @@ class Tracker:
         incident = it and vars(it) | {name: list(getattr(it, name).items()) for name in _BY_CHANNEL}
         recent = [(list(vars(incident).values()), spells) for incident, spells in self.recent]
         about = {"key": self.key, "origin": self.origin, "n_rows": self.n_rows}
-        return about | {"open": incident, "recent": recent}
+        return about | {"open": incident, "recent": recent, "accepted": self.accepted}
 
     def restore(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)

@@ -37,6 +37,13 @@ def test_faults_take_little_room_however_many_they_are():
     assert (filled((1, 10_000, 0, ORDINARY), *faults).moments.standing == SUSPECT).mean() < 0.3
 
 
+def test_the_newest_faults_are_remembered_however_short_they_are():
+    long = [(start, start + 500, start, SUSPECT) for start in range(10_000, 50_000, 1000)]
+    short = [(start, start + 15, start, SUSPECT) for start in range(50_000, 51_000, 100)]
+    moments = filled((1, 10_000, 0, ORDINARY), *long, *short, (51_000, 60_000, 0, ORDINARY)).moments
+    assert list(moments.spell[moments.spell >= 50_000]) == [s for s, *_ in short[2:] for _ in "ab"]
+
+
 def test_the_newest_half_of_a_life_is_on_probation_unless_it_is_vouched_for():
     moments = filled((1, 1900, 0, ORDINARY), (1901, 2000, 1901, ACCEPTED)).moments
     served = moments.row[moments.has_served(2000, 300)]

@@ -73,6 +73,8 @@ def clean(
             + f"; {cleaning.n_open} left empty, since nothing supports a value"
             * bool(cleaning.n_open)
         )
+        if most := cleaning.most_replaced():
+            say("most faulty readings: " + ", ".join(f"{count} of {name}" for name, count in most))
 
 
 def _is_pipe(path: str) -> bool:

@@ -84,6 +84,8 @@ def score(
         run = RunState(
             options.DETECTOR.take(flags), fields, reading, path_of_state, config.keys(), max_streams
         )
+        if state and not Path(state).exists():
+            logger.info("%s does not exist yet, so this run starts a new state", state)
         if history:
             run.start_from(read_history(history, run.layout, Overrides(**run.reading)))
         if labels and run.layout.interval:

@@ -101,16 +101,10 @@ class Cleaning:
     def counts(self) -> dict[str, int]:
         return dict(self._database.execute("select why, count(*) from change group by why"))
 
+    def most_replaced(self) -> list[tuple[str, int]]:
+        """Return the three channels that have had the most readings taken for faulty."""
+        query = "select channel, count(*) from change where why != 'missing' group by channel"
+        return self._database.execute(f"{query} order by 2 desc, 1 limit 3").fetchall()
+
     def close(self) -> None:
         self._database.close()
-
-
-def cleaned_whole(X: Array, **settings: int) -> Array:
-    """Clean an array as a file of it would be."""
-    cleaning, rows, out = Cleaning(**settings), list(range(len(X))), X.copy()
-    cleaning.add(Block(rows, rows, [None] * len(X), rows, list(map(str, range(X.shape[1]))), X))
-    cleaning.finish()
-    for change in cleaning.changes():
-        out[change.row, int(change.channel)] = change.replacement
-    cleaning.close()
-    return out

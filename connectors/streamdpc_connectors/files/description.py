@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal
 
+from streamdpc.incidents import listed
 from streamdpc_connectors.streams.layout import Layout
 from streamdpc_connectors.streams.times import duration_text
 
@@ -82,8 +83,7 @@ class Description:
             + f", from {self.first_day}" * bool(self.first_day),
         ]
         channels = self.sensors or [name for name in self.channels if name != self.labels]
-        more = f" and {len(channels) - 12} more" * (len(channels) > 12)
-        parts.append(f"channels: {', '.join(channels[:12]) or 'none yet'}{more}")
+        parts.append(f"channels: {listed(channels) or 'none yet'}")
         if layout.name_field:
             fields = {
                 "key": layout.key_field,

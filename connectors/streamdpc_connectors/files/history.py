@@ -4,14 +4,11 @@ from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
 
-import numpy as np
-
 from streamdpc_connectors.files.blocks import Faults
 from streamdpc_connectors.files.description import Overrides
 from streamdpc_connectors.files.feed import Feed
 from streamdpc_connectors.streams.history import History, Stretch
 from streamdpc_connectors.streams.layout import Layout
-from streamdpc_connectors.streams.row_time import seconds_of
 
 
 def read_history(path: str, layout: Layout, given: Overrides | None = None) -> History:
@@ -20,9 +17,7 @@ def read_history(path: str, layout: Layout, given: Overrides | None = None) -> H
     given, faults = replace(given or Overrides(), is_history=True, labels=None), Faults(False)
     with closing(Feed([path], lambda: layout, given, faults)) as feed:
         for described, block in feed.rows():
-            seconds = np.array(
-                [seconds_of(time, described.layout.day_first) for time in block.times]
-            )
+            seconds = block.seconds(described.layout.day_first)
             for key, rows in block.rows_by_key().items():
                 stretches[key].append(Stretch(block.names, block.values[rows], seconds[rows]))
     return History(stretches)

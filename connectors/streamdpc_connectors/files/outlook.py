@@ -13,7 +13,6 @@ from streamdpc_connectors.streams.blocks import Block
 from streamdpc_connectors.streams.bulk import Bulk
 from streamdpc_connectors.streams.host import Host
 from streamdpc_connectors.streams.plan import Plan
-from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.stream import Stream
 from streamdpc_connectors.streams.times import format_time
 
@@ -28,7 +27,7 @@ class Outlook:
         self._times: dict[str | None, Array] = {}  # each stream's latest
 
     def add(self, described: Description, block: Block) -> None:
-        seconds = np.array([seconds_of(time, described.layout.day_first) for time in block.times])
+        seconds = block.seconds(described.layout.day_first)
         for part in self._bulk.score(block, seconds, described.trusted).parts:
             key = part.stream.key
             self._times[key] = np.r_[self._times.get(key, []), part.seconds][-self._shown :]

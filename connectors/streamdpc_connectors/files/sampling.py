@@ -52,6 +52,8 @@ def lines_across(source: Source, encoding: str, size: int, deadline: float) -> S
     for i, part in enumerate(parts):
         own = Lines.of_bytes(parts[0][:4], part, encoding)
         lines += own[bool(i) : None if has_end and i == len(parts) - 1 else -1]
+    if lines[-1:] == [""]:  # after the last newline; it would send all the slow way
+        lines.pop()
     return Stretches(lines, is_whole, has_end)
 
 

@@ -11,6 +11,7 @@ from streamdpc.hosting import (
     let_go,
     off_when_names,
 )
+from streamdpc.incidents import listed
 from streamdpc_connectors.files.blocks import Faults
 from streamdpc_connectors.files.description import FILE_KEY, Description
 from streamdpc_connectors.files.state import RunState
@@ -19,7 +20,6 @@ from streamdpc_connectors.streams.bulk import Bulk, Scored
 from streamdpc_connectors.streams.errors import BadRecord, InputError
 from streamdpc_connectors.streams.host import TooManyStreams
 from streamdpc_connectors.streams.layout import wanted
-from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.rows import Row
 from streamdpc_connectors.streams.stream import Stream
 from streamdpc_connectors.streams.times import duration_text
@@ -85,7 +85,11 @@ class FileScorer:
             if known:
                 filled = ~np.isnan(block.values).all(axis=0)
                 present.update(block.sensors or np.array(block.names, object)[filled])
-            seconds = self._seconds(block) if self.skips_seen or not self.layout.interval else None
+            seconds = (
+                block.seconds(self.layout.day_first)
+                if self.skips_seen or not self.layout.interval
+                else None
+            )
             if not self.layout.interval:
                 block = (
                     block._replace(rows=[first_row + row for row in block.rows])
@@ -150,15 +154,6 @@ class FileScorer:
                 f"{self.layout.key_field!r} has {error}: check --key-field, or raise --max-streams"
             ) from None
 
-    def _seconds(self, block: Block) -> Array:
-        if block.times.count(None) == len(block.times):
-            return np.full(len(block.times), np.nan)
-        day_first = self.layout.day_first  # keys often share their times
-        known = {t: seconds_of(t, day_first) for t in {t for t in block.times if type(t) is str}}
-        return np.array(
-            [known[t] if type(t) is str else seconds_of(t, day_first) for t in block.times]
-        )
-
     def _gather(self, block: Block, states: list[str]) -> list[Row]:
         rows = []
         for stream in self.state.streams.values() if block.turns_back else ():
@@ -178,7 +173,7 @@ class FileScorer:
     def _score_gathered(self, rows: list[Row]) -> Iterator[Scored]:
         first, self.n_rows = self.n_rows, self.n_rows + len(rows)
         for block in blocks_of((first + i, 0, row) for i, row in enumerate(rows)):
-            yield self._score(block, self._seconds(block))
+            yield self._score(block, block.seconds(self.layout.day_first))
 
     def _score(self, block: Block, seconds: Array) -> Scored:
         for key in dict.fromkeys(block.keys):
@@ -187,6 +182,4 @@ class FileScorer:
 
 
 def _listed(names: set[Any]) -> str:
-    return ", ".join(sorted(map(str, names))[:12]) + f" and {len(names) - 12} more" * (
-        len(names) > 12
-    )
+    return listed(sorted(map(str, names)))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamdpc.hosting import Array, is_total
-from streamdpc.incidents import duration, finite, plural
+from streamdpc.incidents import duration, finite, listed, plural
 from streamdpc_connectors.files.description import FILE_KEY, SPACES, Description
 from streamdpc_connectors.files.feed import Feed
 from streamdpc_connectors.streams.row_time import seconds_of
@@ -117,19 +117,19 @@ def _flags(described: Description, arrangement: str | None) -> Iterator[str]:
         )
         flags["decimal"], flags["order"] = described.decimal, described.reverse and "reverse"
     if not (described.step or described.tags or described.kind in ("sar", "sadf")):
-        flags["time-column"] = _listed(layout.time_column)
+        flags["time-column"] = _as_flag(layout.time_column)
     flags["key-field"] = layout.key_field != FILE_KEY and layout.key_field
     if layout.name_field:
         flags |= {"name-field": layout.name_field, "value-field": layout.value_field}
     if isinstance(layout.interval, float):
         flags["interval"] = duration_text(layout.interval)
-    flags["ignore"], flags["columns"] = _listed(layout.ignore), _listed(layout.columns)
+    flags["ignore"], flags["columns"] = _as_flag(layout.ignore), _as_flag(layout.columns)
     yield from (f"--{flag}={value}" for flag, value in flags.items() if value)
     if layout.day_first is not None:
         yield "--day-first" if layout.day_first else "--month-first"
 
 
-def _listed(names: Any) -> str:
+def _as_flag(names: Any) -> str:
     csv.writer(text := io.StringIO(), lineterminator="").writerow(names)
     return text.getvalue()
 
@@ -148,9 +148,7 @@ def lines_of(found: dict[str, Any]) -> Iterator[str]:
         + " in a sample, from which all below is" * found["is_sample"]
     )
     if streams := found["streams"]:
-        yield f"streams:  {', '.join(streams[:12])}" + f" and {len(streams) - 12} more" * (
-            len(streams) > 12
-        )
+        yield f"streams:  {listed(streams)}"
     span = (
         f", from {found['start'] or '?'} to {found['end'] or '?'}"
         if found["start"] or found["end"]

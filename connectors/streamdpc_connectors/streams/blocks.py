@@ -8,6 +8,7 @@ import numpy as np
 
 from streamdpc.hosting import Array
 from streamdpc_connectors.streams.limits import MAX_FIELDS
+from streamdpc_connectors.streams.row_time import seconds_of
 from streamdpc_connectors.streams.rows import Row
 
 _MOST_CELLS = 200_000
@@ -44,6 +45,15 @@ class Block(NamedTuple):
             pick(self.sensors),
             pick(self.labels),
             self.turns_back,
+        )
+
+    def seconds(self, day_first: bool | None) -> Array:
+        """Return the rows' times for the detector. Keys often share theirs."""
+        if self.times.count(None) == len(self.times):
+            return np.full(len(self.times), np.nan)
+        known = {t: seconds_of(t, day_first) for t in {t for t in self.times if type(t) is str}}
+        return np.array(
+            [known[t] if type(t) is str else seconds_of(t, day_first) for t in self.times]
         )
 
     def rows_by_key(self) -> dict[str | None, list[int]]:

@@ -23,6 +23,8 @@ JUMP = 5.0  # a step of this many times the motion is one
 ORDINARY, SUSPECT, ACCEPTED, PINNED = range(4)
 # The parts of the sample that go to each standing: to its calm moments, and to its spells.
 _SHARES = np.array([[2.0, 2.0], [0.3, 0.3], [1.0, 1.0], [2.0, 1.0]])
+# However short, the newest suspect spells keep a few moments, so that they can still be accepted.
+_SPELLS_SPARED, _MOMENTS_SPARED = 8, 2
 
 
 @register_jitable
@@ -85,7 +87,10 @@ class Moments(NamedTuple):
         rank[order] = np.arange(len(order)) - np.repeat(np.cumsum(size) - size, size)
         kind, claim = 2 * self.standing + (self.spell > 0), np.sqrt(span)[group]
         share = _SHARES.ravel()[kind] * claim / np.bincount(kind, claim / size[group])[kind]
-        return np.sort(np.lexsort((-self.row, (rank + 1) / share))[:most])
+        newest = np.unique(group[self.standing == SUSPECT])[-_SPELLS_SPARED:]
+        is_spared = (self.standing == SUSPECT) & (group >= newest.min(initial=len(size)))
+        turn = np.where(is_spared & (rank < _MOMENTS_SPARED), 0.0, (rank + 1) / share)
+        return np.sort(np.lexsort((-self.row, turn))[:most])
 
     def weights(self) -> Array:
         """Return how much each counts in a fit: in full, unless it stands for only a few rows.

@@ -42,7 +42,13 @@ def test_status_has_the_ids_that_accept_takes(cli, plant):
     assert "in a major incident" in said and "last row: 2025-03-04T09:19" in said
     assert f"{last} open major" in said and f"{first} closed" in said
     assert f"accepts the incident {first}" in cli("accept", first, STATE).stderr
+    assert f"{first} accepted" in CliRunner().invoke(main, ["status", STATE]).stdout
     assert "no incident 'abc'" in cli("accept", "abc", STATE, fails=True).stderr
+
+
+def test_a_new_state_is_announced(cli, plant):
+    assert "starts a new state" in cli("score", plant[:100], STATE).stderr
+    assert "starts a new state" not in cli("score", plant[100:200], STATE).stderr
 
 
 def test_a_column_that_is_gone_is_named_unless_it_is_ignored(cli, plant):

@@ -168,6 +168,7 @@ def test_labels_never_reach_the_detector(cli, plant):
     rerun = cli("score", marked, "--labels=anomaly", "--false-alarm-rate=0.01")
     assert result.stderr.splitlines()[-3:] == rerun.stderr.splitlines()[-3:]
     assert "no such field" in cli("score", marked, "--labels=anomly", fails=True).stderr
+    assert "'current' holds fractions" in cli("score", plant[:400], "--labels=current").stderr
     cli("score", marked[:1000], "--labels=anomaly", STATE)
     assert "channels that" not in cli("score", marked[1000:2000], STATE).stderr
     cli("score", plant[2000:], STATE)
