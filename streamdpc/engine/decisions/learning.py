@@ -199,7 +199,7 @@ def has_grown(learning: Learning) -> bool:
 
 def may_skip(learning: Learning, settings: Settings) -> bool:
     """Say whether a model that still fits can do without this refit."""
-    is_due = learning.is_stale or has_grown(learning) or not turn(learning, settings) % _MOST_TURNS
+    is_due = learning.is_stale or not turn(learning, settings) % _MOST_TURNS
     return learning.learnt_rows >= _MATURE and not (is_due or learning.calibration_left)
 
 
