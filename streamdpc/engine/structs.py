@@ -16,16 +16,19 @@ is handed one pointer. Handing over an array costs about as much as judging a na
 
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
+from inspect import get_annotations
 from math import prod
 from typing import Any, ClassVar, NamedTuple, Self, cast, get_args, get_origin
 
 import numpy as np
 
-from streamdpc._compile import Array, Indices, lean_kernel
+from streamdpc._compile import Array, Indices, Singles, lean_kernel
 from streamdpc.engine import lowering
 
 RUNNING, FITTED, SCRATCH = range(3)  # each kind of field has a buffer
 _NUMBERS = (int, float, bool)
+# How NumPy spells these annotations inside depends on its version, so they are not taken apart.
+_DTYPES: dict[Any, type] = {Array: np.float64, Singles: np.float32, Indices: np.int64}
 
 
 class _Declared(NamedTuple):
@@ -58,7 +61,7 @@ class Field:
         if self.number:
             self.dtype = np.dtype(np.float64)
         elif self.dimensions:
-            self.dtype = np.dtype(get_args(get_args(annotation)[1])[0])
+            self.dtype = np.dtype(_DTYPES[annotation])
         else:
             self.parts = get_args(annotation) if self.several else (annotation,)
 
@@ -135,7 +138,7 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         cls._fields = dict(cls._fields)
-        for name, annotation in vars(cls).get("__annotations__", {}).items():
+        for name, annotation in get_annotations(cls).items():
             if get_origin(annotation) is not ClassVar:
                 kind = _Number if annotation in _NUMBERS else Field
                 field = kind(name, annotation, vars(cls).get(name), cls._n_slots)
