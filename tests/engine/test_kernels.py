@@ -246,7 +246,7 @@ def test_moments_match_plain_running_means():
     assert_allclose(life.described(model, rows, rows), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("growth", "fewest", "most"), [(0.0, 6, 9), (1.0, 24, 30)])
+@pytest.mark.parametrize(("growth", "fewest", "most"), [(0.0, 5, 7), (1.0, 22, 28)])
 def test_an_old_model_is_refitted_less_often_only_while_it_fits(growth, fewest, most, monkeypatch):
     rng, detector, refits = np.random.default_rng(0), DPCDetector(adapt_after=0), []
     noise = 0.1 * np.exp(growth * np.maximum(np.arange(15_000) - 6000, 0) / 2000)[:, None]

@@ -250,7 +250,8 @@ class Reader:
         return format_time
 
     def _lines(self) -> Iterable[list[Any]]:
-        if not self._given.budget or self.source.live:
+        # A damaged file gives no stretches, and reading it will say why.
+        if not self._given.budget or self.source.live or not self._stretches.items:
             return self._chunks
         items, self.described.is_whole, self.described.has_end = self._stretches
         return [items]

@@ -255,12 +255,19 @@ def test_many_times_are_as_one_at_a_time(form):
 def test_inspect_samples_a_large_file_and_finds_its_end(cli, suffix):
     times = pd.date_range("2024-01-01", periods=40_000, freq="10s", name="when")
     frame = pd.DataFrame({"kwh": np.arange(40_000) ** 1.1, "note": "fine"}, times)
-    (gzip.open if suffix else open)(f"f{suffix}", "wb").write(frame.to_csv().encode("utf-16"))
+    with (gzip.open if suffix else open)(f"f{suffix}", "wb") as file:
+        file.write(frame.to_csv().encode("utf-16"))
     found = inspect(cli, f"f{suffix}")
     assert found["is_sample"] and found["rows"] < 20_000 and not found["broken_rows"]
     assert (found["time_column"], found["step"]) == ("when", 10)
     assert found["end"] == f"{times[-1].isoformat()}Z" and found["names"]["kwh"]["kind"] == "total"
     assert "left out: note (remarks)" in cli("inspect", f"f{suffix}").stdout
+
+
+def test_inspect_says_that_a_gzip_is_cut(cli):
+    with open("f.gz", "wb") as file:
+        file.write(gzip.compress(b"a,b\n" + b"1,2\n3,4\n" * 50_000)[:-20])
+    assert "cut or damaged" in cli("inspect", "f.gz", fails=True).stderr
 
 
 def test_fit_shares_the_guess_of_one_reading_a_line(cli, short):
