@@ -189,7 +189,7 @@ def memory(data: Path) -> Rows:
     for X in feeds(data):
         block(X[:1500])
         tracemalloc.start()
-        alive = [DPCDetector() for _ in range(1000)]
+        alive = [DPCDetector() for _ in range(50)]
         for detector in alive:
             detector.process_many(X[:1500])
         size = tracemalloc.get_traced_memory()[0] / len(alive)
