@@ -20,6 +20,7 @@ LIVE = "kafka|quix|mqtt|prometheus"
         ("streamdpc/engine/memory", r"streamdpc\.engine\.(model|checks|decisions)"),
         ("streamdpc/engine/model", r"streamdpc\.engine\.(checks|decisions)"),
         ("streamdpc/engine/checks", r"streamdpc\.engine\.decisions"),
+        ("streamdpc/next_engine", r"streamdpc\.(engine|detector|transformer|hosting|_compile)"),
         (CONNECTORS, r"streamdpc\.(_|engine|decomposition)"),
         (f"{CONNECTORS}/streams", rf"streamdpc_connectors\.(alerts|files|live|{LIVE}|cli)"),
         (f"{CONNECTORS}/alerts", rf"streamdpc_connectors\.(files|live|{LIVE}|cli)"),
