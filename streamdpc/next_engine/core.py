@@ -123,7 +123,7 @@ class Engine:
         if episode["held_rows"] >= self.settings.adapt_after > 0:
             self.remember()
             memory.life.adopt(episode["held_since"], self.changed_at)
-            self._end_episode(is_normal=True)
+            self.end_episode(is_normal=True)
         elif episode["age"] >= self.refit_at:
             self.refit()
         self.plan()
@@ -227,7 +227,7 @@ class Engine:
         facts = are_prices, life.has_changed, is_live
         self.thresholds = fit_thresholds(errors, self.settings, *facts)
 
-    def _end_episode(self, is_normal: bool) -> None:
+    def end_episode(self, is_normal: bool) -> None:
         for name in ("start", "evidence", "is_fault", "held_rows", "held_since", "urgency"):
             self.episode[name] = 0
         if is_normal:
@@ -242,7 +242,7 @@ class Engine:
         if not (self.memory.life.accept(episodes) or is_open):
             return False
         if is_open and self.episode["held_rows"]:
-            self._end_episode(is_normal=True)
+            self.end_episode(is_normal=True)
         else:
             self.refit(has_changed=True)
         return True
@@ -250,7 +250,7 @@ class Engine:
     def mark_history(self, begins: bool) -> None:
         """Known-good rows begin, or have ended and take effect. No episode goes on across that."""
         if self.n_modelled and begins != self.memory.window.ends_in_history:
-            self._end_episode(is_normal=False)
+            self.end_episode(is_normal=False)
             if not begins:
                 self.refit(has_changed=True)
 

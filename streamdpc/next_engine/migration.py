@@ -8,7 +8,7 @@ import numpy as np
 
 from streamdpc._archive import StateError
 from streamdpc.next_engine import roster
-from streamdpc.next_engine._compile import Indices, Records
+from streamdpc.next_engine._compile import Array, Indices, Records
 from streamdpc.next_engine.core import Engine, Stage
 from streamdpc.next_engine.fit.profile import fit_profile
 from streamdpc.next_engine.intake.channels import Channels
@@ -24,6 +24,7 @@ from streamdpc.next_engine.step.step import describe
 _RENAMED = {"may_be_total": "is_undecided", "rows_since": "age", "time": "position"}
 _RENAMED |= {"usual_step": "step", "rows_inside": "in_runs", "rows_outside": "rows"}
 _SUSPECT, _ACCEPTED, _PINNED = 1, 2, 3  # the standings of format 3's moments
+_LEAD_IN = 5  # rows, before running features say more than a guess
 _LEAST_SHARE = 0.05  # of new rows that join a sample of moments, which say less than they do
 
 
@@ -103,7 +104,8 @@ def _restore_model(engine: Engine, old: Values, columns: Indices) -> None:
     n_good = max(len(rows.notes) - int(old.get("learning.held_rows", 0)), 0)
     good, held = rows.part(0, n_good), rows.part(n_good)
     if "moments.values" in old:
-        _restore_moments(engine, old, columns, max(int(old["learning.age"]) - len(rows.notes), 0))
+        age = max(int(old["learning.age"]) - len(rows.notes), 0)
+        _restore_moments(engine, old, columns, good.values[:, : len(columns)], age)
     else:
         roster.set_first_scales(engine.running.modelled, rows.values[: n_good or 1, : len(columns)])
     for i, state in enumerate(old.get("regimes", ())):  # format 2 kept some rows of each state
@@ -113,7 +115,12 @@ def _restore_model(engine: Engine, old: Values, columns: Indices) -> None:
             life.accepted.add(-2 - i)
     if "seasonality" in old:
         _restore_seasons(engine, old, columns)
+    faults = set(life.faults)
     engine.replay(good)
+    engine.remember()
+    # Those rows were normal, whatever a model of guessed features says.
+    life.faults, engine.memory.window.last().notes["is_fault"] = faults, False
+    engine.end_episode(is_normal=False)
     engine.stage = Stage.REPLAYING  # so that no channel leaves before its run is restored
     engine.refit(has_changed=True)
     if len(held.notes):
@@ -131,11 +138,11 @@ def _restore_model(engine: Engine, old: Values, columns: Indices) -> None:
             runs["rest_is_normal"], runs["rest_has_recurred"] = standing > 0, standing > 1
 
 
-def _restore_moments(engine: Engine, old: Values, columns: Indices, age: int) -> None:
+def _restore_moments(engine: Engine, old: Values, columns: Indices, good: Array, age: int) -> None:
     """Make format 3's moments the sample, and take the first errors from them.
 
     A moment has the mean of a value and the last, the step between them, a slow mean and the
-    motion. The other features are guessed from those.
+    motion. The other features are guessed from those, but for the window's ``good`` rows.
     """
     life, window, running = engine.memory.life, engine.memory.window, engine.running
     (origin, unit), sensors = old["moments.frame"][:, columns], running.modelled
@@ -151,6 +158,8 @@ def _restore_moments(engine: Engine, old: Values, columns: Indices, age: int) ->
     slow, before = np.where(np.isnan(slow), level, slow), level - step / 2
     guesses = [motion, slow, level, (before + slow) / 2, level + step / 2]
     features = np.nan_to_num(np.array(guesses + [before] * engine.settings.n_past, np.float32))
+    if (is_there := (row > age + _LEAD_IN) & (row <= age + len(good))).any():
+        features[:, :, is_there] = describe(good, running)[1][:, :, row[is_there] - age - 1]
     life.sample = Sample.of(features, row, spell, standing == _PINNED)
     life.highest_lot = float(np.clip(len(row) / max(age, 1), _LEAST_SHARE, 1.0))
     life.sample.lot[:] *= life.highest_lot

@@ -29,7 +29,7 @@ _RESIDUAL_FLOOR, _FAST_FLOOR, _SLOW_FLOOR, _SPREAD_FLOOR = 0.025, 0.074, 0.037, 
 _SHRINKAGE = 0.03  # of the residuals' covariance towards its diagonal, and more for few rows
 _RIDGE, _RIDGE_BY_FACTOR = 0.002, 0.05  # for each row, and for each factor value
 _EDGE = 1.5  # times the squared distance that 99% of the reference rows stay within
-_WANDER = 4.5  # times as far again
+_N_AGES, _WANDER = 4, 6.0  # a life's parts, and how many times further than those it may go
 CONSTANT = 1e-5  # a standardised channel that varies by less has only been rounded
 
 
@@ -119,28 +119,30 @@ def fit_levels(
 ) -> Model:
     """Fit all that says where the rows lie. ``rounding`` is a variance that each channel has.
 
-    A stream that has wandered, from the older half of its rows to the newer, may go on that way
+    A stream that has wandered, from one part of its life to another, may go on in those ways
     until it has reference rows.
     """
     z = anchor = sample.values[:LAG1].compress(is_old, 2)
     if np.count_nonzero(is_old & sample.is_reference) >= _FEWEST_REFERENCE:
         anchor = z.compress(sample.is_reference[is_old], 2)
     near = z.take(np.argsort(sample.lot[is_old], kind="stable")[:_NEIGHBOURS], 2)
-    means, precision, half = model.means.copy(), model.precision.copy(), z.shape[2] // 2
+    means, precision, n = model.means.copy(), model.precision.copy(), z.shape[2]
     means[LEVEL], means[TREND:] = z[FAST].mean(axis=1), anchor[SLOW:BASE].mean(axis=2)
-    way = (z[FAST, :, half:].sum(axis=1) - z[FAST, :, :half].sum(axis=1))[:, None] / (half + 1)
-    way *= _WANDER * (anchor is z)
-    level = np.hstack([z[FAST] - means[LEVEL, :, None], way * (2 * half) ** 0.5])
-    precision[LEVEL] = precision_of(level, _FAST_FLOOR**2 + rounding)
-    slow, fast = anchor[SLOW:BASE] - means[TREND:, :, None]
-    precision[TREND] = precision_of(np.hstack([slow, level[:, -1:]]), _SLOW_FLOOR**2 + rounding)
+    level, (slow, fast) = (
+        z[FAST] - means[LEVEL, :, None],
+        anchor[SLOW:BASE] - means[TREND:, :, None],
+    )
+    ways = np.column_stack([part.sum(axis=1) for part in np.array_split(level, _N_AGES, axis=1)])
+    ways *= _WANDER * (anchor is z) * (_N_AGES / n) ** 0.5  # so that each weighs as its rows do
+    precision[LEVEL] = precision_of(np.hstack([level, ways]), _FAST_FLOOR**2 + rounding)
+    precision[TREND] = precision_of(np.hstack([slow, ways]), _SLOW_FLOOR**2 + rounding)
     # The departure must not shrink when a change is adopted, so its floor is the reference's own.
     variance = anchor[NOW].var(axis=1)
     floor = _FAST_FLOOR**2 * np.where(variance > CONSTANT**2, variance, 1.0) + rounding
     precision[DISTANCE] = precision_of(fast, floor)
     precision[DISTANCE] /= _edge(precision[DISTANCE], fast)
     variances = np.maximum(z[:NOW].var(axis=2), _SPREAD_FLOOR**2 + rounding / 10)
-    variances[SLOW:] += way.T**2
+    variances[SLOW:] += np.vecdot(ways, ways) / n
     spread = 1 / np.sqrt(variances)
     near = (np.dstack([near[:NOW], exemplars[:NOW]]) * spread[:, :, None])[[MOTION, FAST, BASE]]
     return model._replace(means=means, precision=precision, spread=spread, neighbours=near)

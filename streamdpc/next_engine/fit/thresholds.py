@@ -31,7 +31,7 @@ _TAIL = 0.05  # the share of the evidence that an exponential tail is fitted to
 _POOLED_SLOPES, _SPIKE_SLOPES, _LOWEST_WATCH = (0.13, 0.2), (0.05, 0.35), -0.2
 # A lone spike, or a peak that never comes, is calm to all other checks, so each may alarm alone:
 # the one at this share of `false_alarm_rate`, and the other so far over the pool's threshold.
-_SPIKE_SHARE, _SPIKE_DOUBT, _SEASON_MARGIN = 0.4, 60.0, 0.5
+_SPIKE_SHARE, _SPIKE_DOUBT, _SEASON_MARGIN = 0.5, 60.0, 0.5
 _MOST_DRIFT = 0.5  # once a change is adopted, `drift` still ranks rows but cannot alarm
 
 

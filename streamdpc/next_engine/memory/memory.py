@@ -25,7 +25,7 @@ _N_CANDIDATES, _NEWEST = 64, 16  # rows that may yet be exemplars: of faults, an
 _MOST_ROWS = _N_ROWS + _N_EXEMPLARS + _N_CANDIDATES + 32
 _N_ERRORS = 2000  # enough to place a threshold at 1%
 _HISTORY_LOTS, _ENOUGH_HISTORY = 4, 200  # a row of history has so many chances to be among them
-_PROBATION = 0.25  # the newest share says nothing of the levels, or a creep would teach itself
+_PROBATION = 0.2  # the newest share says nothing of the levels, or a creep would teach itself
 _AT_ONCE = 100  # rows from a change to the next fault, which show that the change was not learnt
 # A rank is the lot times the rows that the episode has had, but a jump counts as one of its first.
 _HIGHEST_RANK, _JUMP_RIVALS = 8.0, 3
