@@ -234,6 +234,9 @@ class Engine:
             self.running.allow_runs()
             self.is_new_baseline, self.changed_at = True, int(self.episode["age"])
             self.refit(has_changed=True)
+            # The running noise was measured against the model that has just been replaced.
+            noise, level = self.thresholds.checks[checks.NOISE], self.running.smoother["log_noise"]
+            level[:] = np.minimum(level, noise["high"] - noise["width"])
 
     def accept(self, episodes: set[int]) -> bool:
         """Make these episodes normal, as the operator says. Say if any of their rows is left."""

@@ -107,8 +107,8 @@ def screened(rows: Rows, sensors: Records) -> Rows:
     What comes more than once is a state of the machine, and stays.
     """
     z = np.nan_to_num(standardised(rows.values, sensors)).T.astype(float, "C")
-    is_far = np.pad(np.abs(z) > _SPIKE, ((0, 0), (1, 1)))
-    is_spike = is_far[:, 1:-1] & ~is_far[:, :-2] & ~is_far[:, 2:]
+    is_far = np.pad(np.abs(z) > _SPIKE, ((0, 0), (2, 2)))
+    is_spike = is_far[:, 2:-2] & ~is_far[:, :-4] & ~is_far[:, 4:]  # of one row, or of two
     rows.values[:, : len(z)][is_spike.T], z[is_spike] = np.nan, 0.0
     far = (np.abs(z) / (z.std(axis=1, keepdims=True) + 1e-12)).max(axis=0)
     with one_thread():

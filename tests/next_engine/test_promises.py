@@ -140,3 +140,36 @@ def test_the_compiler_can_be_off(tmp_path):
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", code, tmp_path / "rows.npy"]
     subprocess.run(command, env=env, cwd=root, check=True)
     np.testing.assert_allclose(np.load(command[-1]), notes(X, **QUICK)["score"], atol=1e-3)
+
+
+def test_a_long_fault_in_youth_does_not_cost_the_thresholds():
+    """The errors from before it are all in the life's first quarter, and there are few since."""
+    X, feed = synthetic.panel(0, 1250, 8), fresh()
+    X[310:1190, 1] += 10
+    process(feed, X)
+    feed.changing().refit()
+    assert feed.engine.thresholds.watch < 1
+
+
+@pytest.mark.parametrize("n_rows", [1, 2])
+def test_gross_spikes_in_warm_up_hide_no_later_fault(n_rows):
+    X = synthetic.panel(0, 700, 30)
+    for start in (100, 200):
+        X[start : start + n_rows, 3] += 1000
+    X[600:620, 3] += 5
+    assert (notes(X)["score"][600:620] > 0.5).all()
+
+
+def test_an_accepted_fault_stops_alarming_at_once():
+    X, feed = synthetic.panel(0, 2100, 4, noise=0.05), fresh()
+    X[1950:, 1] += 3
+    before = process(feed, X[:2050])[0]
+    assert (before["score"][1950:] > 0.5).all()
+    assert feed.changing().accept({int(before["episode"][-1])})
+    assert (process(feed, X[2050:])[0]["score"] < 0.5).all()
+
+
+def test_a_silent_channel_takes_all_the_blame():
+    X = synthetic.panel(0, 900, 4)
+    X[600:, 2] = np.nan
+    assert np.median(process(fresh(), X)[1][650:, 2]) > 0.9999

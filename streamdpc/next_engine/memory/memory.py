@@ -24,6 +24,7 @@ _N_EXEMPLARS = 96
 _N_CANDIDATES, _NEWEST = 64, 16  # rows that may yet be exemplars: of faults, and so many episodes
 _MOST_ROWS = _N_ROWS + _N_EXEMPLARS + _N_CANDIDATES + 32
 _N_ERRORS = 2000  # enough to place a threshold at 1%
+_SPARED_ERRORS = 150  # the newest are kept however old they are, as after a long fault
 _HISTORY_LOTS, _ENOUGH_HISTORY = 4, 200  # a row of history has so many chances to be among them
 _PROBATION = 0.2  # the newest share says nothing of the levels, or a creep would teach itself
 _AT_ONCE = 100  # rows from a change to the next fault, which show that the change was not learnt
@@ -172,8 +173,8 @@ class Life:
         """Thin the errors, and forget the episodes that have no row here or in ``recent``."""
         errors, is_calm = self.errors, ~among(self.errors.episode, self.faults | self.accepted)
         # A young model's errors are large, so those of the first quarter of the life are dropped.
-        newest = errors.row[is_calm].max(initial=0)
-        is_calm &= 4 * errors.row >= min(self.history_end or age, 3 * newest)
+        spared = np.sort(errors.row[is_calm])[-_SPARED_ERRORS:].min(initial=age)
+        is_calm &= errors.row >= min((self.history_end or age) / 4, spared)
         is_kept = _lowest(errors.lot, is_calm, _N_ERRORS)
         lots = errors.lot[is_calm & ~is_kept]
         self.highest_error_lot = float(lots.min(initial=self.highest_error_lot))

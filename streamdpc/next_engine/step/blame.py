@@ -105,19 +105,20 @@ def _blame(
         departure[j] = departure[j] if k == RESIDUAL else room[_OFFSET, j]
         room[_IS_OUT, j] = z[CONDITION, j]
         room[_SHARE, j] = _RUN_SHARE if z[CONDITION, j] == state.IN_LONG_RUN else 0.0
+    small = 1 / m if note.reason < STUCK else 1e-6  # a long run needs no help from the others
     for n_blamed in range(_MOST_BLAMED + 1):
         impute(precision, departure, room[_IS_OUT])
         error, worst = distance(precision, departure, room[_GRADIENT]), -1
         for j in range(m):  # those that are still in get small shares
             if not room[_IS_OUT, j]:
                 slope = room[_GRADIENT, j]
-                size = np.log(1 + slope * slope / precision[j, j % width] / _PLAIN) / m
+                size = np.log(1 + slope * slope / precision[j, j % width] / _PLAIN) * small
                 room[_SHARE, j] = size if slope > 0 else -size
                 worst = j if worst < 0 or size > abs(room[_SHARE, worst]) else worst
         is_done = error <= np.exp(check.high + check.width) and (n_blamed or note.reason >= STUCK)
         if worst < 0 or is_done or n_blamed == _MOST_BLAMED:
             break
-        room[_IS_OUT, worst], room[_SHARE, worst] = 1, room[_SHARE, worst] * m
+        room[_IS_OUT, worst], room[_SHARE, worst] = 1, room[_SHARE, worst] / small
         if not n_blamed and note.reason == NOISE and k == LEVEL:  # an offset raises the noise too
             offset = room[_GRADIENT, worst] / precision[worst, worst % width]
             is_noisy = z[MOTION, worst] > abs(offset)

@@ -4,22 +4,12 @@ import numpy as np
 
 from streamdpc.next_engine._compile import Record, Records, Singles, inner, stage, summing
 from streamdpc.next_engine.checks import COMMON, DRIFT, NOISE, NOVEL, SEASON, SHIFT, SPIKE
-from streamdpc.next_engine.step import features
+from streamdpc.next_engine.step import features, state
 from streamdpc.next_engine.step.convert import position_at
 from streamdpc.next_engine.step.distances import distance, dot, impute, unexplained
 from streamdpc.next_engine.step.features import Intake, add, find_residual
 from streamdpc.next_engine.step.model import DISTANCE, LEVEL, RESIDUAL, TREND, Fitted, Model
-from streamdpc.next_engine.step.state import (
-    BASE,
-    CONDITION,
-    FAST,
-    LAG1,
-    MISS,
-    MOTION,
-    NOW,
-    SLOW,
-    Running,
-)
+from streamdpc.next_engine.step.state import BASE, FAST, LAG1, MISS, MOTION, NOW, SLOW, Running
 
 # The step's `room` has a line for each departure, then for each one's gradient, then these.
 _GRADIENT, GAPS, _SQUARES, ROOM = 4, 8, 9, 10
@@ -41,7 +31,7 @@ def predict(model: Model, z: Singles, flat: Singles, room: Singles) -> None:
         for j in range(m):
             imputed[j], implied[j] = residual[j], z[NOW, j]
         impute(model.precision[RESIDUAL], imputed, gaps)
-        impute(model.precision[LEVEL], implied, z[CONDITION])
+        impute(model.precision[LEVEL], implied, z[state.CONDITION])
         features.fill_gaps(gaps, implied, imputed, z, residual)
 
 
@@ -155,7 +145,7 @@ def _season_error(usual: Singles, z: Singles) -> float:
     total, count = 0.0, 0
     for j in range(z.shape[1]):
         miss = features.TINY
-        if usual[1, j] and not z[CONDITION, j]:
+        if usual[1, j] and not z[state.CONDITION, j]:
             miss, count = np.float64((z[NOW, j] - usual[0, j]) * usual[1, j]), count + 1
         z[MISS, j] += _SEASON_RATE * (min(max(miss, -_LARGEST_MISS), _LARGEST_MISS) - z[MISS, j])
         total += z[MISS, j] * z[MISS, j]
